@@ -1,0 +1,1 @@
+"""The controller: ledger, pacing, the stream to engines and the status page."""

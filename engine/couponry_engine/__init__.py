@@ -1,0 +1,1 @@
+"""The engine: the gRPC server that makes offers."""

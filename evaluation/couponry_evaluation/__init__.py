@@ -1,0 +1,1 @@
+"""The simulator, tuning, policy evaluation, A/B analysis and the paper's experiments."""

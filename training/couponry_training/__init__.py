@@ -1,0 +1,1 @@
+"""Reading logs, and fitting, choosing and exporting models."""
