@@ -1,0 +1,35 @@
+"""The config file. Each key's docstring is its entry in the reference."""
+
+from couponry.config.city import (
+    ArmConfig,
+    CityConfig,
+    Condition,
+    Objective,
+    PacerName,
+    Segment,
+    Strategy,
+)
+from couponry.config.pid import PidGains
+from couponry.config.servers import (
+    Config,
+    ControllerConfig,
+    EngineConfig,
+    SecurityConfig,
+    load_config,
+)
+
+__all__ = [
+    "ArmConfig",
+    "CityConfig",
+    "Condition",
+    "Config",
+    "ControllerConfig",
+    "EngineConfig",
+    "Objective",
+    "PacerName",
+    "PidGains",
+    "SecurityConfig",
+    "Segment",
+    "Strategy",
+    "load_config",
+]

@@ -1,0 +1,66 @@
+"""TOML files checked against a model, with errors that name the file, the key and the cause."""
+
+import codecs
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from couponry.errors import InputError, suggestion
+
+
+class Section(BaseModel):
+    """A table of settings. An unknown key is an error that suggests the nearest known one."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any) -> Any:
+        for key in table if isinstance(table, Mapping) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key {key!r}{suggestion(key, cls.model_fields)}")
+        return table
+
+
+SectionT = TypeVar("SectionT", bound=Section)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Read TOML in UTF-8, or in any encoding that a byte-order mark announces."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    encoding = "utf-8-sig"
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    # Bytes of another code page are harmless in a comment. Anywhere else they are refused below.
+    text = data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        table = tomllib.loads(text.rstrip("\x1a"))
+    except tomllib.TOMLDecodeError as error:
+        hint = ""
+        if "\x00" in text:
+            hint = "; save the file as UTF-8"
+        elif "\\" in text and any(word in str(error) for word in ("Unescaped", "hex", "scalar")):
+            hint = "; write a Windows path in single quotes, or with forward slashes"
+        raise InputError(f"{path} is not valid TOML: {error}{hint}") from error
+    if "\ufffd" in repr(table):
+        raise InputError(f"{path} has a key or value that is not UTF-8; save the file as UTF-8")
+    return table
+
+
+def validate(section: type[SectionT], table: Any, where: str | Path) -> SectionT:
+    try:
+        return section.model_validate(table)
+    except ValidationError as error:
+        causes = [
+            ": ".join(filter(None, [".".join(map(str, fault["loc"])), fault["msg"]]))
+            for fault in error.errors(include_input=False)
+        ]
+        raise InputError(f"{where}: {'; '.join(causes)}".replace("Value error, ", "")) from None
