@@ -1,0 +1,38 @@
+"""The paper's controller: a proportional, a windowed integral and a derivative term."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from couponry.config import PidGains
+from couponry_controller.pacing.stored import Array
+
+_SLOTS = 12  # the window moves on in this many steps, so its memory does not depend on the tick
+_LONGEST_STEP_HOURS = 0.5
+
+
+@dataclass
+class Pid:
+    aim: float
+    """The output: the average price aimed at, as a share of the floor."""
+    error: float = 0.0
+    slot: int = 0
+    window: Array = field(default_factory=lambda: np.zeros(_SLOTS))
+
+    def step(
+        self, gains: PidGains, error: float, hour: float, hours: float, low: float, high: float
+    ) -> None:
+        """Move `aim`, within `low` and `high`, for an error seen `hours` after the one before."""
+        hours = min(hours, _LONGEST_STEP_HOURS)  # a silence is no evidence that the error lasted
+        slot = int(hour * 60 / gains.window_minutes * _SLOTS)
+        for passed in range(max(self.slot, slot - _SLOTS) + 1, slot + 1):
+            self.window[passed % _SLOTS] = 0.0
+        pinned = self.aim >= high if error > 0 else self.aim <= low
+        if not pinned:
+            self.window[slot % _SLOTS] += error * hours
+        change = (gains.kp * error + gains.ki * float(self.window.sum())) * hours
+        # An error that shrinks while the output is pinned is no reason to leave the bound.
+        change += 0.0 if pinned else gains.kd * (error - self.error)
+        change = min(max(change, -gains.max_step), gains.max_step)
+        self.aim = min(max(self.aim + change, low), high)
+        self.error, self.slot = error, slot
