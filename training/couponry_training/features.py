@@ -1,0 +1,89 @@
+"""From a table's columns to packed feature vectors, as `Schema.pack` makes them one by one."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+import polars as pl
+
+from couponry.arrays import Floats
+from couponry.schema import Schema, category
+from couponry_training.tables import Source, Table, cells
+from couponry_training.tables.names import listed
+from couponry_training.tables.parts import Batch
+from couponry_training.tables.table import NUMBER, TEXT
+
+_EXAMPLES = 3
+
+
+class Packer:
+    """Packs one table's batches for a schema, and counts the categories that it does not know."""
+
+    def __init__(self, table: Table, schema: Schema) -> None:
+        self._schema = schema
+        self._columns = [table.find(feature.name) for feature in schema.features]
+        self.types = {
+            column: TEXT if feature.kind == "categorical" else _numeric_type(table, column)
+            for feature, column in zip(schema.features, self._columns, strict=True)
+        }
+        """What to ask of `Table.batches`."""
+        self._table = table
+        self._rows = 0
+        self._unknown: Counter[str] = Counter()
+        self._examples: dict[str, list[str]] = {}
+
+    def pack(self, batch: Batch) -> Floats:
+        packed = np.empty((len(self._columns), len(batch.rows)), np.float32)
+        for place, feature in enumerate(self._schema.features):
+            column = batch.frame[self._columns[place]]
+            if feature.kind == "categorical":
+                column = self._codes(column, feature.name, self._schema.codes[feature.name])
+            packed[place] = column.cast(pl.Float32).to_numpy()
+            if (infinite := np.isinf(packed[place])).any():
+                batch.refuse(column.name, pl.Series(infinite), "it must be a finite 32-bit number")
+        self._rows += len(batch.rows)
+        return np.ascontiguousarray(packed.T)
+
+    @property
+    def unknown_rates(self) -> dict[str, float]:
+        """The share of rows with an unknown category, for each feature that had one."""
+        return {name: count / self._rows for name, count in self._unknown.items()}
+
+    @property
+    def warnings(self) -> list[str]:
+        return [
+            f"feature {name!r}: {count:,} of {self._rows:,} rows ({count / self._rows:.1%}) have a "
+            f"category that the model does not know, such as {listed(self._examples[name])}; "
+            "it counts as missing"
+            for name, count in self._unknown.items()
+        ]
+
+    def _codes(self, column: pl.Series, name: str, codes: Mapping[str, int]) -> pl.Series:
+        distinct = column.drop_nulls().unique(maintain_order=True)
+        spelled = categories(self._table, distinct)
+        found = spelled.replace_strict(codes, default=None, return_dtype=pl.Float32)
+        is_unknown = found.is_null() & ~cells.is_missing(spelled)
+        if is_unknown.any():
+            self._unknown[name] += int(column.is_in(distinct.filter(is_unknown).implode()).sum())
+            seen = self._examples.get(name, []) + spelled.filter(is_unknown)[:_EXAMPLES].to_list()
+            self._examples[name] = list(dict.fromkeys(seen))[:_EXAMPLES]
+        return column.replace_strict(distinct, found, default=None, return_dtype=pl.Float32)
+
+
+def pack_table(frame: Source, schema: Schema) -> Floats:
+    """One float32 row per row of `frame`, with NaN for what is missing or unknown."""
+    table = Table(frame)
+    packer = Packer(table, schema)
+    blocks = [packer.pack(batch) for batch in table.batches(packer.types)]
+    return np.concatenate([np.empty((0, len(schema.features)), np.float32), *blocks])
+
+
+def categories(table: Table, texts: pl.Series) -> pl.Series:
+    """The one spelling of each of a column's values, which were read as text."""
+    read = float if table.as_written(texts.name).is_float() else str
+    return pl.Series([category(read(text)) for text in texts], dtype=pl.String)
+
+
+def _numeric_type(table: Table, column: str) -> pl.DataType:
+    stored = table.as_written(column)
+    return stored if stored.is_float() or stored.is_integer() else NUMBER

@@ -1,0 +1,64 @@
+"""What a text cell can stand for: nothing, a yes or a no, or a number as people write one."""
+
+import polars as pl
+
+MISSING = (
+    *("", "na", "n/a", "n.a.", "nan", "null", "none", "nil", "<na>", "(null)", "\\n"),
+    *("-", "--", "–", "—", ".", "?", "#n/a", "#na"),
+)
+TRUTHS = {"true": 1.0, "false": 0.0}
+ANSWERS = (
+    TRUTHS
+    | dict.fromkeys(("yes", "y", "t", "ja", "wahr", "oui", "vrai", "sí", "si", "sim", "是"), 1.0)
+    | dict.fromkeys(("no", "n", "f", "nein", "falsch", "non", "faux", "não", "否"), 0.0)
+)
+CURRENCY = r"(?:US|HK|NT|[ACRS])?\p{Sc}|元|円|zł|kr\.?|USD|EUR|GBP|CNY|RMB|JPY|INR|BRL|CHF|ZAR"
+
+_GROUP = "[ \xa0\u202f\u2009'’]"
+_FORMULA = r"'*[=+\-@\t\r]"
+_NEGATIVE_NUMBER = r"^-\d+(\.\d+)?$"
+
+
+def is_missing(cells: pl.Series) -> pl.Series:
+    return cells.fill_null("").str.to_lowercase().is_in(MISSING)
+
+
+def answers(cells: pl.Series, spellings: dict[str, float] = ANSWERS) -> pl.Series:
+    """1 for a yes, 0 for a no, and null for anything else."""
+    return cells.str.to_lowercase().replace_strict(spellings, default=None, return_dtype=pl.Float64)
+
+
+def numbers(cells: pl.Series, decimal: str) -> pl.Series:
+    """Read trimmed cells with this decimal mark; null where one is not such a number.
+
+    A number may have a currency sign, thousands separators, a percent sign, and a minus that is
+    typographic, trailing or written as brackets.
+    """
+    point, other = (r"\.", ",") if decimal == "." else (",", r"\.")
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:{other}\d\d)*{other}\d{{3}}|{_GROUP}\d{{3}})"
+    whole = rf"{grouped}(?:(?:{other}|{_GROUP})\d{{3}})*|\d+"
+    pattern = rf"^[-+]?(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?%?$"
+    bare = (
+        pl.col("cell")
+        .str.replace(rf"\s*(?:{CURRENCY})\s*", "")
+        .str.replace("−", "-")
+        .str.replace(r"^\((.*)\)$|^(.*\d)-$", "-${1}${2}")
+        .str.replace(r"\s+%$", "%")
+    )
+    cell = pl.col("cell")
+    plain = cell.str.replace_all(f"{other}|{_GROUP}", "").str.replace(point, ".")
+    value = plain.str.replace("%", "e-2").cast(pl.Float64, strict=False)
+    frame = (
+        cells.to_frame("cell").select(bare).select(pl.when(cell.str.contains(pattern)).then(value))
+    )
+    return frame.to_series().alias(cells.name)
+
+
+def guarded(cells: pl.Series) -> pl.Series:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    marked = cells.str.replace(f"^({_FORMULA})", "'${1}")
+    return cells.zip_with(cells.str.contains(_NEGATIVE_NUMBER).fill_null(False), marked)
+
+
+def unguarded(cells: pl.Series) -> pl.Series:
+    return cells.str.replace(f"^'({_FORMULA})", "${1}")

@@ -1,0 +1,139 @@
+"""From a file's bytes to its text: compression and encoding."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, cast
+
+import charset_normalizer
+
+from couponry.errors import InputError
+
+_MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_BLOCK = 1 << 20
+_EVIDENCE = 2000  # lines with bytes beyond ASCII that a code page is judged on
+
+
+@dataclass(frozen=True)
+class TextFile:
+    path: Path
+    origin: str
+    encoding: str
+    warnings: list[str]
+
+    @contextmanager
+    def open(self) -> Iterator[IO[str]]:
+        """The text without its byte-order mark, and with every line ending as a line feed."""
+        with _unpacked(self.path, self.origin) as raw, io.TextIOWrapper(raw, self.encoding) as text:
+            try:
+                if text.read(1) != "\ufeff":
+                    text.seek(0)
+                yield text
+            except UnicodeError as error:
+                raise InputError(
+                    f"{self.origin}, row {self._undecodable_row()}: the text is not valid "
+                    f"{self.encoding}; name the file's encoding with --encoding"
+                ) from error
+
+    def _undecodable_row(self) -> int:
+        with (
+            _unpacked(self.path, self.origin) as raw,
+            io.TextIOWrapper(raw, self.encoding, errors="replace") as text,
+        ):
+            try:
+                return next((row for row, line in enumerate(text, 1) if "\ufffd" in line), 1)
+            except UnicodeError:  # UTF-16 was named for a file with no byte-order mark
+                return 1
+
+
+def text_file(path: Path, origin: str, encoding: str | None) -> TextFile:
+    """Work out the encoding. A byte-order mark outranks the one that is given."""
+    with _unpacked(path, origin) as raw:
+        start = raw.read(4096)
+        marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+        if known := marked or encoding:
+            return TextFile(path, origin, known, [])
+        for name, zeros in ("utf-16-le", start[1::2]), ("utf-16-be", start[::2]):
+            if zeros.count(0) > len(zeros) / 2 and start.count(0) < len(start) * 0.6:
+                return TextFile(path, origin, name, [])
+        if b"\0" in start:
+            raise InputError(f"{origin} is not a CSV, TSV, Parquet, JSON Lines or Excel file")
+        raw.seek(0)
+        lines = _lines_beyond_ascii(raw)
+    # Mostly UTF-8 is UTF-8 with a damaged line, which reading will point to.
+    if 2 * sum(_decoded(line, "utf-8") is not None for line in lines) >= len(lines):
+        return TextFile(path, origin, "utf-8", [])
+    guess = _code_page(b"\n".join(lines), origin)
+    words = re.findall(r"\w*[^\x00-\x7f]+\w*", lines[0].decode(guess))
+    warning = (
+        f"{origin} is not UTF-8; read it as {guess}, which gives {words[0][:30]!r}. "
+        "If that is wrong, pass --encoding"
+    )
+    return TextFile(path, origin, guess, [warning])
+
+
+@contextmanager
+def _unpacked(path: Path, origin: str) -> Iterator[IO[bytes]]:
+    with path.open("rb") as file:
+        magic = file.read(10)
+        file.seek(0)
+        try:
+            if magic.startswith(b"\x1f\x8b"):
+                yield cast(IO[bytes], gzip.GzipFile(fileobj=file))
+            elif magic.startswith(b"BZh") and magic.endswith(b"1AY&SY"):
+                yield bz2.BZ2File(file)
+            elif magic.startswith(b"\xfd7zXZ"):
+                yield lzma.LZMAFile(file)
+            else:
+                yield file
+        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+            raise InputError(f"{origin} is damaged or cut short: {error}") from error
+
+
+def _lines_beyond_ascii(raw: IO[bytes]) -> list[bytes]:
+    lines: list[bytes] = []
+    while len(lines) < _EVIDENCE and (block := raw.read(_BLOCK) + raw.readline(_BLOCK)):
+        if not block.isascii():
+            lines += [line for line in block.splitlines() if not line.isascii()]
+    return lines[:_EVIDENCE]
+
+
+def _code_page(sample: bytes, origin: str) -> str:
+    """Tell Chinese from Western text, and refuse what looks like neither.
+
+    Statistical detectors need prose, and a table may hold just one accented word. Chinese is
+    mostly common characters that stand apart from Latin words; accents stand inside them.
+    """
+    if chinese := _decoded(sample, "gb18030"):
+        wide = re.sub(r"[\x00-\x7f]", "", chinese)
+        common = len(wide.encode("gb2312", "ignore")) / 2
+        inside_words = len(re.findall(r"[A-Za-z][^\x00-\x7f][a-z]", chinese))
+        if common - inside_words >= 0.7 * len(wide):
+            return "gb18030"
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    if _decoded(sample, "cp1252") and sum(len(run) > 2 for run in runs) <= 0.05 * len(runs):
+        return "cp1252"
+    likely = charset_normalizer.from_bytes(sample).best()
+    hint = f", perhaps --encoding {likely.encoding}" if likely else " with --encoding"
+    raise InputError(f"{origin} is not UTF-8, Windows-1252 or GB18030; name its encoding{hint}")
+
+
+def _decoded(data: bytes, encoding: str) -> str | None:
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError:
+        return None

@@ -1,0 +1,124 @@
+"""CSV and its relatives, a block of lines at a time.
+
+Polars parses a block in which every line is one well-formed row. Any other block goes to the `csv`
+module, which follows quoted line breaks and can say which row is wrong.
+"""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+
+import polars as pl
+
+from couponry.errors import InputError
+from couponry_training.tables import parts
+from couponry_training.tables.decoding import TextFile
+from couponry_training.tables.header import TOP_ROWS, Header, find_header
+from couponry_training.tables.options import ReadOptions
+from couponry_training.tables.parts import Batch, Part, numbered
+
+_SEPARATORS = "\t;|,"  # on a tie the comma loses, since it also turns up inside numbers
+
+
+def delimited_part(file: TextFile, options: ReadOptions) -> Part:
+    with file.open() as text:
+        lines = list(islice(text, TOP_ROWS + (options.header_row or 0)))
+    declared = re.fullmatch(r'"?sep=([ -~\t])"?\n', lines[0]) if lines else None
+    if declared:
+        lines[0] = "\n"
+    separator = options.separator or (declared[1] if declared else _likeliest_separator(lines))
+    header = find_header(file.origin, _top_rows(lines, separator), options.header_row)
+    header.warnings.extend(file.warnings)
+
+    def read(columns: Sequence[str]) -> Iterator[Batch]:
+        with file.open() as text:
+            before = len(list(islice(text, header.row - 1)))
+            heading = csv.reader(text, delimiter=separator, skipinitialspace=True)
+            next(heading)
+            row = before + heading.line_num + 1
+            while block := text.readlines(parts.BATCH_CHARACTERS):
+                grid = _parse_regular(block, separator, len(header.cells))
+                if grid is None:
+                    grid, rows, row = _parse_any(block, text, row, separator, header)
+                else:
+                    rows, row = numbered(row, len(block)), row + len(block)
+                yield header.batch(grid, rows, columns)
+
+    return Part(
+        file.origin,
+        dict.fromkeys(header.places),
+        read,
+        decimal=None if separator == ";" else ".",
+        warnings=header.warnings,
+    )
+
+
+def _top_rows(lines: list[str], separator: str) -> dict[int, list[str]]:
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    rows, row = {}, 1
+    try:
+        for cells in reader:
+            rows[row], row = cells, reader.line_num + 1
+    except csv.Error:
+        pass  # the rows so far show the layout, and reading will name the faulty one
+    return rows
+
+
+def _likeliest_separator(lines: list[str]) -> str:
+    """The one that cuts the most rows into the same number of cells."""
+
+    def agreement(separator: str) -> float:
+        widths = [len(cells) for cells in _top_rows(lines, separator).values() if cells]
+        split = Counter(width for width in widths if width > 1)
+        return max(split.values(), default=0) / max(len(widths), 1)
+
+    best = max(_SEPARATORS, key=agreement)
+    return best if agreement(best) else ","
+
+
+def _parse_regular(block: list[str], separator: str, width: int) -> pl.DataFrame | None:
+    text, lines = "".join(block), pl.Series(block)
+    if '"' in text:
+        mark = rf"\x{ord(separator):02x}"
+        cell = rf'(?:"(?:[^"\n]|"")*"|[^"{mark}\n]*)'
+        if not lines.str.contains(rf"^{cell}(?:{mark}{cell})*\n?$").all():
+            return None
+        lines = lines.str.replace_all('"[^"]*"', "")
+    if width == 1 or (lines.str.count_matches(separator, literal=True) != width - 1).any():
+        return None
+    schema = {str(place): pl.String for place in range(width)}
+    # Polars would take data that begins with the right bytes for a compressed file.
+    heading = separator.join(f'"{name}"' for name in schema)
+    return pl.read_csv(f"{heading}\n{text}".encode(), separator=separator, schema=schema)
+
+
+def _parse_any(
+    block: list[str], rest: Iterable[str], first: int, separator: str, header: Header
+) -> tuple[pl.DataFrame, pl.Series, int]:
+    """Return the cells, their row numbers and the next row's. The last may run on into `rest`."""
+    reader = csv.reader(chain(block, rest), delimiter=separator, skipinitialspace=True, strict=True)
+    width, needed = len(header.cells), max(header.places.values()) + 1
+    records, rows = [], []
+    while reader.line_num < len(block):
+        row = first + reader.line_num
+        try:
+            cells = next(reader)
+        except csv.Error as error:
+            raise InputError(
+                f"{header.origin}, row {row}: a quoted cell is not closed properly ({error})"
+            ) from error
+        if width > 1 and len(cells) < needed and not "".join(cells).strip(" \t\x1a"):
+            continue
+        if (cells and len(cells) < needed) or "".join(cells[width:]).strip():
+            hint = f"; a cell that holds {separator!r} needs quotes" if len(cells) > width else ""
+            raise InputError(
+                f"{header.origin}, row {row}: the header has {needed} columns, "
+                f"but this row has {len(cells)}{hint}"
+            )
+        records.append(cells[:width] + [""] * (width - len(cells)))
+        rows.append(row)
+    schema = {str(place): pl.String for place in range(width)}
+    grid = pl.DataFrame(records, schema, orient="row")
+    return grid, pl.Series(rows, dtype=pl.Int64), first + reader.line_num

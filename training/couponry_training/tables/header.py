@@ -1,0 +1,117 @@
+"""Finds the column names among the first rows of a text file or a sheet."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from couponry.errors import InputError
+from couponry_training.tables.cells import unguarded
+from couponry_training.tables.names import UNNAMED, tidy
+from couponry_training.tables.parts import Batch
+
+TOP_ROWS = 200  # how far down the header is looked for
+_NUMBER = re.compile(r"[-+]?[\d.,]+")
+
+
+@dataclass(frozen=True)
+class Header:
+    origin: str
+    row: int
+    cells: list[str]
+    places: dict[str, int]
+    """Where each column is. One with neither a name nor a value is not a column."""
+    warnings: list[str]
+
+    def batch(self, grid: pl.DataFrame, rows: pl.Series, columns: Sequence[str]) -> Batch:
+        """Name the text cells below the header, without empty rows and repeats of the header."""
+        cells = grid.get_columns()
+        for place in sorted(set(range(grid.width)) - set(self.places.values())):
+            if (filled := cells[place].str.strip_chars() != "").any():
+                raise InputError(
+                    f"{self.origin}, row {rows[filled.arg_true()[0]]}: cell {place + 1} has a "
+                    f"value, but the header in row {self.row} has no name for it"
+                )
+        empty = self._reading(cells, [""] * len(self.cells))
+        repeated = self._reading(cells, self.cells) if len(self.places) > 1 else empty
+        if len(empty) and not any("empty rows" in warning for warning in self.warnings):
+            self.warnings.append(f"{self.origin}: skipped empty rows, first row {rows[empty[0]]}")
+        frame = pl.DataFrame({name: cells[self.places[name]] for name in columns})
+        if len(empty) or len(repeated):
+            kept = pl.repeat(True, len(rows), eager=True).scatter(empty, False)
+            kept.scatter(repeated, False)
+            frame, rows = frame.filter(kept), rows.filter(kept)
+        return Batch(frame, self.origin, rows)
+
+    def _reading(self, cells: list[pl.Series], texts: Sequence[str]) -> pl.Series:
+        """The indices of the rows that read as `texts`."""
+        found = pl.int_range(len(cells[0]), dtype=pl.UInt32, eager=True)
+        for place in self.places.values():
+            column = cells[place].gather(found).fill_null("").str.strip_chars(" \t\xa0\ufeff")
+            found = found.filter(column == texts[place].strip(" \t\xa0\ufeff"))
+            if found.is_empty():
+                break
+        return found
+
+
+def find_header(origin: str, top: dict[int, list[str]], given_row: int | None) -> Header:
+    """Choose among the `top` rows, which are keyed by their numbers."""
+    filled = {row: cells for row, cells in top.items() if _filled(cells)}
+    if not filled:
+        raise InputError(f"{origin} is empty")
+    if given_row is not None and given_row not in filled:
+        raise InputError(f"{origin}: row {given_row} is empty, so it is not the header")
+    row = given_row or _likeliest(filled)
+    cells = filled[row]
+    if given_row is None and 2 * _numbers(cells) > _filled(cells):
+        raise InputError(
+            f"{origin}, row {row}: found numbers where the column names should be; "
+            "add a header, or point to it with --header-row"
+        )
+    below = [other for number, other in filled.items() if number > row]
+    names = unguarded(pl.Series(cells, dtype=pl.String)).to_list()
+    used = [
+        place
+        for place, cell in enumerate(cells)
+        if tidy(cell) or any(_filled(other[place : place + 1]) for other in below)
+    ]
+    places = dict(zip(column_names(origin, ((p, names[p]) for p in used)), used, strict=True))
+    titled = given_row is None and row > min(filled)
+    warnings = [f"{origin}: took row {row} as the header and skipped what is above it"] * titled
+    return Header(origin, row, cells, places, warnings)
+
+
+def column_names(origin: str, headings: Iterable[tuple[int, str]]) -> list[str]:
+    """Tidy the heading at each place, and refuse two that are the same."""
+    names: dict[str, tuple[int, str]] = {}
+    for place, heading in headings:
+        name = tidy(heading) or f"{UNNAMED}{place}"
+        first, _ = names.setdefault(name.casefold(), (place, name))
+        if first != place:
+            raise InputError(
+                f"{origin}: duplicate header {name!r}, in columns {first + 1} and {place + 1}; "
+                "rename or remove one"
+            )
+    return [name for _, name in names.values()]
+
+
+def _likeliest(rows: dict[int, list[str]]) -> int:
+    """The first well-filled row, unless a fuller one with no numbers comes straight after it."""
+    counts = sorted(_filled(cells) for cells in rows.values())
+    usual = counts[len(counts) * 3 // 4]
+    best, *later = (row for row, cells in rows.items() if 2 * _filled(cells) > usual)
+    for row in later:
+        remark = rows[best][0].startswith("#") and len(rows[best]) != len(rows[later[-1]])
+        if _numbers(rows[row]) or not (remark or _filled(rows[row]) > _filled(rows[best])):
+            break
+        best = row
+    return best
+
+
+def _filled(cells: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)
+
+
+def _numbers(cells: Sequence[str]) -> int:
+    return sum(bool(_NUMBER.fullmatch(cell.strip())) for cell in cells)

@@ -1,0 +1,119 @@
+"""Finds the files behind a source, and the reader for each by its content."""
+
+import glob
+import os
+import re
+import shutil
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from urllib.parse import unquote
+
+import polars as pl
+
+from couponry.errors import InputError, suggestion
+from couponry_training.tables.decoding import text_file
+from couponry_training.tables.delimited import delimited_part
+from couponry_training.tables.json_lines import json_lines_part
+from couponry_training.tables.options import ReadOptions, Source
+from couponry_training.tables.parts import Batch, Part
+from couponry_training.tables.typed import pandas_part, parquet_part, polars_part
+from couponry_training.tables.workbook import workbook_part
+
+_TABLE_NAME = re.compile(r"[^.]+|.*\.(csv|tsv|jsonl?|ndjson|parquet|pq|xlsx)(\.(gz|bz2|xz))?", re.I)
+_WORKBOOK_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+
+
+def open_parts(source: Source, options: ReadOptions) -> list[Part]:
+    if isinstance(source, pl.DataFrame | pl.LazyFrame):
+        return [polars_part(source)]
+    if not isinstance(source, str | os.PathLike):
+        if not (hasattr(source, "iloc") and hasattr(source, "columns")):
+            raise InputError(
+                f"a table is a path or a Polars or pandas frame, not a {type(source).__name__}"
+            )
+        return [pandas_part(source)]
+    return [
+        _with_constants(_open_file(path, options), _partitions(path, Path(source).expanduser()))
+        for path in files_of(source)
+    ]
+
+
+def files_of(source: str | os.PathLike[str]) -> list[Path]:
+    """The files of a path, folder or glob, with part-2 before part-10."""
+    path = Path(source).expanduser()
+    if path.exists() and not path.is_dir():
+        return [path]
+    if not path.exists() and not glob.has_magic(str(path)):
+        if re.match(r"\w{2,}:/", str(source)):
+            raise InputError(f"{source}: only local files are read; download it first")
+        nearby = os.listdir(path.parent) if path.parent.is_dir() else []  # noqa: PTH208
+        raise InputError(f"{path}: there is no such file{suggestion(path.name, nearby)}")
+    matches = [path] if path.exists() else map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207
+    files = {file for match in matches for file in _tables_in(match) if _is_shown(match, path)}
+    if not files:
+        raise InputError(f"{path}: found no CSV, TSV, Parquet, JSON Lines or Excel file")
+    return sorted(files, key=lambda file: re.sub(r"\d+", lambda n: n[0].zfill(20), str(file)))
+
+
+def _tables_in(path: Path) -> Iterator[Path]:
+    if not path.is_dir():
+        yield path
+        return
+    for entry in path.iterdir():
+        if _is_shown(entry, path) and (entry.is_dir() or _TABLE_NAME.fullmatch(entry.name)):
+            yield from _tables_in(entry)
+
+
+def _is_shown(entry: Path, asked_for: Path) -> bool:
+    """Writers keep their markers, drafts and locks under such names."""
+    return entry == asked_for or not entry.name.startswith((".", "_", "~$"))
+
+
+def _open_file(path: Path, options: ReadOptions) -> Part:
+    if path.is_file():
+        return _recognise(path, str(path), options)
+    # A table is read more than once, and a pipe can be read only once.
+    folder = TemporaryDirectory(prefix="couponry-")
+    copy = Path(folder.name, "piped")
+    with path.open("rb") as pipe, copy.open("wb") as file:
+        shutil.copyfileobj(pipe, file)
+    return replace(_recognise(copy, str(path), options), spool=folder)
+
+
+def _recognise(path: Path, origin: str, options: ReadOptions) -> Part:
+    with path.open("rb") as raw:
+        magic = raw.read(4)
+    if magic == b"PAR1":
+        return parquet_part(path, origin)
+    if magic in _WORKBOOK_MAGIC:
+        return workbook_part(path, origin, options)
+    file = text_file(path, origin, options.encoding)
+    with file.open() as text:
+        is_json = re.match(r'\s*(\[\s*)?\{\s*["}]', text.read(4096))
+    return json_lines_part(file) if is_json else delimited_part(file, options)
+
+
+def _partitions(file: Path, source: Path) -> dict[str, str | None]:
+    """The columns that folders such as `city=hangzhou`, below the source, stand for."""
+    folders = (
+        folder.name for folder in reversed(file.parents) if not source.is_relative_to(folder)
+    )
+    pairs = (unquote(name).split("=", 1) for name in folders if "=" in name[1:])
+    return {key: None if value == _NULL_PARTITION else value for key, value in pairs}
+
+
+def _with_constants(part: Part, constants: dict[str, str | None]) -> Part:
+    added = {name: value for name, value in constants.items() if name not in part.types}
+    if not added:
+        return part
+
+    def read(columns: Sequence[str]) -> Iterator[Batch]:
+        stored = [name for name in columns if name not in added] or list(part.types)[:1]
+        for batch in part.read(stored):
+            filled = (pl.lit(value, pl.String).alias(name) for name, value in added.items())
+            yield replace(batch, frame=batch.frame.with_columns(filled))
+
+    return replace(part, types=part.types | dict.fromkeys(added), read=read)
