@@ -1,0 +1,58 @@
+"""From a chosen model to a bundle: calibrate, export, check and measure."""
+
+from typing import Any
+
+import numpy as np
+
+from couponry.bundle import Bundle
+from couponry.ladder import Ladder
+from couponry.model import Model
+from couponry.schema import Schema
+from couponry_training.graph.export import check_parity, export
+from couponry_training.metrics import measure
+from couponry_training.models.calibration import calibrate
+from couponry_training.models.margins import MarginModel, at_own_price, conversions, interpolation
+from couponry_training.models.rows import Division, Rows
+
+_MOST_CURVES, _FEWEST_CURVES = 20_000, 1_000
+
+
+def make_bundle(
+    fitted: MarginModel, ladder: Ladder, schema: Schema, rows: Division, facts: dict[str, Any]
+) -> Bundle:
+    """`facts` go into the bundle's metrics, beside those measured here."""
+
+    def scores(some: Rows) -> np.ndarray[Any, Any]:
+        return conversions(at_own_price(fitted.margins(some.features()), fitted.grid, some.prices))
+
+    calibration = calibrate(scores(rows.choosing), rows.choosing.purchased, rows.choosing.weights)
+    prices = np.array(ladder.prices)
+    model = fitted @ interpolation(fitted.grid, prices)
+    graph = export(model, calibration, schema)
+    draft = Bundle.build(ladder, schema, graph, np.zeros((0, len(ladder))), {})
+
+    # A tiny log has too few held-out customers to solve a first λ from, so others make it up.
+    crowd = np.vstack([part[:_MOST_CURVES].features() for part in (rows.reporting, rows.choosing)])
+    extra = rows.fitting[: max(_FEWEST_CURVES - len(crowd), 0)].features()
+    crowd = np.vstack([crowd[:_MOST_CURVES], extra])
+    parity = check_parity(draft, model, calibration, crowd)
+
+    served, reporting = Model(draft), rows.reporting
+    curves = np.vstack([served.curves(block.features()) for block in reporting.blocks(1024)])
+    chances = at_own_price(curves, prices, reporting.prices)
+    if len(
+        beyond := np.flatnonzero(
+            ~np.isclose(reporting.prices, reporting.prices.clip(*prices[[0, -1]]))
+        )
+    ):
+        raw = scores(reporting[beyond])
+        chances[beyond] = calibration.apply(raw) if calibration else raw
+    metrics = {
+        **facts,
+        "ladder": list(ladder.prices),
+        "held_out_rows": len(reporting),
+        **measure(chances, served.curves(crowd, projected=False), reporting, ladder),
+        "calibrated": calibration is not None,
+        "parity_max_error": parity,
+    }
+    return Bundle.build(ladder, schema, graph, served.curves(crowd), metrics)

@@ -1,0 +1,1 @@
+"""The ONNX graph: one row per customer in, the finished curve out."""

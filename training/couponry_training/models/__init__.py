@@ -1,0 +1,1 @@
+"""Models of conversion: fitting, blending and calibrating them."""

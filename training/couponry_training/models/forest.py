@@ -1,0 +1,71 @@
+"""An XGBoost booster as a predictor."""
+
+import json
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xgboost
+
+from couponry.arrays import Floats
+from couponry.errors import InputError
+from couponry_training.graph.builder import Graph
+from couponry_training.graph.folding import add_trees
+
+LOGISTIC = ("binary:logistic", "reg:logistic")
+_BLOCK = 32_768  # rows copied at once
+
+
+class Forest:
+    """`columns` gives each of the booster's inputs a place among the features; None is price."""
+
+    takes_missing = True
+
+    def __init__(self, booster: xgboost.Booster, columns: Sequence[int | None]) -> None:
+        if (best := booster.attr("best_iteration")) is not None:
+            booster = booster[: int(best) + 1]
+        learner = json.loads(booster.save_raw("json"))["learner"]
+        if (kind := learner["gradient_booster"]["name"]) != "gbtree":
+            raise InputError(f"an XGBoost model must use the gbtree booster, not {kind}")
+        self.objective: str = learner["objective"]["name"]
+        self._booster, self._columns = booster, list(columns)
+        self._trees = learner["gradient_booster"]["model"]["trees"]
+        if any(any(tree["split_type"]) for tree in self._trees):
+            raise InputError(
+                "the XGBoost model has categorical splits, which cannot be exported; "
+                "train it on numbers"
+            )
+        starts = np.atleast_1d(json.loads(learner["learner_model_param"]["base_score"]))
+        if len(starts) != 1:
+            raise InputError(f"the XGBoost model has {len(starts)} outputs; it must have one")
+        start = float(starts[0])
+        self._start = math.log(start / (1 - start)) if self.objective in LOGISTIC else start
+
+    def predict(self, inputs: Floats) -> Floats:
+        margins: Floats = self._booster.inplace_predict(
+            inputs, predict_type="margin", validate_features=False
+        )
+        return margins
+
+    def margins(self, features: Floats, prices: Floats) -> Floats:
+        margins = np.empty((len(features), len(prices)))
+        for start in range(0, len(features), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            inputs = arranged(features[block], self._columns)
+            if None not in self._columns:
+                margins[block] = self.predict(inputs)[:, None]
+                continue
+            for place, price in enumerate(prices):
+                inputs[:, self._columns.index(None)] = price
+                margins[block, place] = self.predict(inputs)
+        return margins
+
+    def add_to(self, graph: Graph, features: str, prices: Floats, mixing: Floats) -> str:
+        trees = add_trees(graph, features, self._trees, self._columns, prices, mixing)
+        return graph.add("Add", trees, graph.constant(self._start * mixing.sum(axis=0)))
+
+
+def arranged(features: Floats, columns: Sequence[int | None]) -> Floats:
+    """A copy of `features` in a model's own order, with the price still to be filled in."""
+    padded = np.pad(features, ((0, 0), (0, 1)))
+    return padded.take([-1 if place is None else place for place in columns], axis=1)
