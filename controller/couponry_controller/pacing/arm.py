@@ -17,8 +17,10 @@ from couponry_controller.pacing.state import ArmState
 
 _LEARN_EVERY = 1 / 288  # of a day
 _LEARN_ROWS = 1024
-_PRIOR_ROWS = 1024  # curves of today that weigh as much as the bundle's sample
-_MEMORY_ROWS = 16_384
+_PRIOR_ROWS = 512  # new curves that weigh as much as all that was known before
+_MEMORY = 1 / 96  # of a day
+_PRIOR_TIME = 1 / 5  # the share of a day that weighs as much as the usual crowd
+_LASTING = 0.6  # how much of a sudden change in the crowd is expected to last
 _PID_EVIDENCE = 300.0  # purchases at which the error counts for half
 _PID_TILT = 0.01
 _NUDGE_EVIDENCE = 20.0
@@ -37,15 +39,16 @@ class ArmPacing:
         self._customers = 0.0
         self._pid_costs, self._pid_aims = self._pid_scale()
 
-    def start(self, past: list[PastArm]) -> ArmState:
+    def start(self, past: list[PastArm], time: float) -> ArmState:
         self._summaries.clear()
         self._customers = 0.0
         width = self._usual.shape[1]
         crowd, _ = usual_factors(past, width)
-        return ArmState(self.sample.version, self._usual * crowd, np.zeros(width))
+        usual = self._usual * crowd
+        return ArmState(self.sample.version, usual, usual.copy(), np.zeros(width), time)
 
     def resumes(self, state: ArmState) -> bool:
-        return state.version == self.sample.version and state.response.shape == self._usual.shape
+        return state.version == self.sample.version and state.recent.shape == self._usual.shape
 
     def finish(self, state: ArmState, sales: Sales) -> PastArm:
         crowd = corrected(np.ones(len(state.planned)), sales.expected, state.planned)
@@ -70,9 +73,14 @@ class ArmPacing:
         ends = np.repeat(weights, [len(sample) for sample in samples]).cumsum()
         count = min(len(curves), _LEARN_ROWS, self._grid.block)
         curves = curves[ends.searchsorted((np.arange(count) + 0.5) * ends[-1] / count)]
-        state.rows, state.learned_at = min(state.rows + count, _MEMORY_ROWS), time
-        change = self._grid.response(curves) - state.response
-        state.response += change * (count / (state.rows + _PRIOR_ROWS))
+        span, state.learned_at = time - state.learned_at, time
+        state.rows = state.rows * math.exp(-span / _MEMORY) + count
+        state.watched += span
+        response, weight = self._grid.response(curves), count / (state.rows + _PRIOR_ROWS)
+        state.recent += (response - state.recent) * weight
+        state.lasting += (response - state.lasting) * min(
+            span / (state.watched + _PRIOR_TIME), weight
+        )
 
     def plan(self, state: ArmState, past: list[PastArm], customers: float) -> None:
         """Solve the floor for a whole usual day of `customers`, a number that is 0 if unknown."""
@@ -81,7 +89,6 @@ class ArmPacing:
         state.pid = None
         if not budget.config.min_average_price:
             return
-        margin = 0.0
         if past:
             response = self._usual * np.multiply(*usual_factors(past, len(budget.prices)))
             cost = self._floor_cost(response @ (budget.prices - budget.floor), 0.0)
@@ -95,12 +102,16 @@ class ArmPacing:
             cost = self._floor_cost(response @ (budget.prices - budget.floor), margin)
         state.floor_cost = min(max(cost, budget.lowest), budget.floor_highest)
 
-    def forecast(self, state: ArmState, sales: Sales, standing: Standing, horizon: float) -> None:
+    def forecast(
+        self, state: ArmState, sales: Sales, standing: Standing, horizon: float, per_tick: float
+    ) -> None:
         """Pick the cost at which the next `horizon` customers bring the slack to its target."""
-        conversion = float(self._grid.at(state.response, state.cost) @ sales.ratios)
-        horizon = max(horizon, _SHORTEST_HORIZON / max(conversion, 1e-9))
-        short = self._margin(state, standing.awaited + _LAST_PURCHASES) - standing.slack
-        slacks = state.response @ (sales.ratios * self._budget.slacks(sales))
+        response = _expected(state)
+        conversion = float(self._grid.at(response, state.cost) @ sales.ratios)
+        horizon = max(horizon, 1.5 * per_tick, _SHORTEST_HORIZON / max(conversion, 1e-9))
+        unsteered = standing.awaited + 2 * per_tick * conversion + _LAST_PURCHASES
+        short = self._margin(state, unsteered) - standing.slack
+        slacks = response @ (sales.ratios * self._budget.slacks(sales))
         state.floor_cost = self._floor_cost(slacks, short / horizon - standing.drift)
 
     def pid(self, state: ArmState, standing: Standing, time: float, span: float) -> None:
@@ -125,7 +136,7 @@ class ArmPacing:
     def spend(self, state: ArmState, sales: Sales, allowance: float) -> None:
         """Pick the cost at which coupons come to `allowance` per customer."""
         budget = self._budget
-        spends = state.response @ (sales.ratios * budget.coupons)
+        spends = _expected(state) @ (sales.ratios * budget.coupons)
         state.cap_cost = self._grid.cheapest(-spends, -allowance, budget.lowest, budget.cap_highest)
 
     def _floor_cost(self, slacks: Floats, target: float) -> float:
@@ -160,3 +171,8 @@ class ArmPacing:
         aims = np.maximum.accumulate(np.interp(points, costs, averages)) / budget.floor
         gaps = np.maximum(budget.floor - points, 1e-9 * budget.floor)
         return points, aims - _PID_TILT * np.log(gaps / budget.floor)
+
+
+def _expected(state: ArmState) -> Floats:
+    """The response of the customers to come. A rush passes and a holiday stays, so this hedges."""
+    return state.lasting + _LASTING * (state.recent - state.lasting)

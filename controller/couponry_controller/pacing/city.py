@@ -6,6 +6,7 @@
 - Times are shares of the day, so a trial day of seconds behaves like a real one.
 """
 
+import math
 from collections.abc import Mapping
 
 from couponry.arrays import Floats
@@ -29,8 +30,8 @@ from couponry_controller.pacing.state import Today, load
 from couponry_controller.totals import DayTotals
 
 _OUTAGE = 1 / 96  # a restart that takes this much of a day may have lost traffic summaries
-_HORIZON_OF_REMAINING = 0.5
-_HORIZON_OF_SEEN = 2.0
+_HORIZON_OF_REMAINING = 0.3
+_HORIZON_OF_SEEN = 3.0
 _HORIZON_HEAD_START = 500.0  # customers
 
 
@@ -61,7 +62,8 @@ class CityPacing:
         if not today or today.number != day or arm not in today.sales:
             return
         customers = float(traffic.offers.sum())
-        if customers > 0 and len(traffic.offers) == len(self._ladder):
+        fits = len(traffic.offers) == len(self._ladder) and math.isfinite(traffic.expected.sum())
+        if customers > 0 and fits:
             today.uncounted += customers
             today.sales[arm].offer(customers, traffic)
             if arm in self._arms:
@@ -147,11 +149,14 @@ class CityPacing:
         started = self._arms.keys() - today.arms.keys()
         for name in sorted(started | (self._config.arms.keys() - today.sales.keys())):
             _, ratios = usual_factors(self._past(name), len(self._ladder))
-            today.sales[name] = Sales.start(ratios, self._ladder, totals.get(name, {}))
+            sales = Sales.start(ratios, self._ladder, totals.get(name, {}))
+            if earlier := today.sales.get(name):  # the old bundle's offers are still open
+                sales.open, sales.fresh = earlier.open, earlier.fresh
+            today.sales[name] = sales
         rebudgeted, today.budget = today.budget != self._budget.key, self._budget.key
         for name, arm in self._arms.items():
             if name in started:
-                today.arms[name] = arm.start(self._past(name))
+                today.arms[name] = arm.start(self._past(name), today.arrivals.time)
             if name in started or rebudgeted:
                 customers = self._shape.customers * self._budget.paced[name]
                 arm.plan(today.arms[name], self._past(name), customers)
@@ -187,8 +192,9 @@ class CityPacing:
         if self._config.pacer == "pid":
             arm.pid(state, standing, today.arrivals.time, span)
         else:
-            horizon = self._horizon(today.arrivals) * budget.paced[name]
-            arm.forecast(state, today.sales[name], standing, horizon)
+            share, arrivals = budget.paced[name], today.arrivals
+            horizon, per_tick = share * self._horizon(arrivals), share * arrivals.last_tick
+            arm.forecast(state, today.sales[name], standing, horizon, per_tick)
         # No forecast of better sales outweighs a day below the floor that is selling only below it.
         if new is not None and not new[budget.prices >= budget.floor].any():
             shortfall = float(new @ (budget.floor - budget.prices))
@@ -200,8 +206,7 @@ class CityPacing:
 
         Too few costs a little revenue, while too many misses the floor if traffic stops early.
         """
-        horizon = min(
+        return min(
             _HORIZON_OF_REMAINING * arrivals.remaining_at_least(self._shape),
             _HORIZON_OF_SEEN * arrivals.customers + _HORIZON_HEAD_START,
         )
-        return max(horizon, 1.5 * arrivals.last_tick)

@@ -15,6 +15,7 @@ from couponry_controller.totals import DayTotals, Totals
 _UNMODELLED_CONVERSION = 0.1  # the first guess for an arm with no model
 _LEVEL_EVIDENCE = 10.0  # purchases that weigh as much as the prior on overall conversion
 _PRICE_EVIDENCE = 100.0  # the same, for how one price differs from the rest
+_LARGEST_CORRECTION = 5.0
 _DELAY_MEMORY = 1 / 48
 _BACKLOG_SILENCE = 1 / 48
 
@@ -23,7 +24,8 @@ def corrected(prior: Floats, observed: Floats, predicted: Floats) -> Floats:
     """Observed over predicted purchases per price, drawn towards `prior` where they are few."""
     due = predicted * prior
     level = (observed.sum() + _LEVEL_EVIDENCE) / (due.sum() + _LEVEL_EVIDENCE)
-    ratios: Floats = prior * level * (observed + _PRICE_EVIDENCE) / (due * level + _PRICE_EVIDENCE)
+    by_price = (observed + _PRICE_EVIDENCE) / (due * level + _PRICE_EVIDENCE)
+    ratios: Floats = prior * level * np.minimum(by_price, _LARGEST_CORRECTION)
     return ratios
 
 

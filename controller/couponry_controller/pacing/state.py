@@ -18,12 +18,17 @@ class ArmState:
     """A paced arm's day. The higher of its two shadow costs is the one in force."""
 
     version: str
-    response: Array
+    recent: Array
+    """The response of the latest customers."""
+    lasting: Array
+    """The response of the day's customers, with every hour weighing the same."""
     planned: Array
     """Purchases that the bundle's own sample would have made on today's offers, per price."""
+    learned_at: float
     rows: float = 0.0
-    """How many of today's curves `response` rests on."""
-    learned_at: float = 0.0
+    """How many curves `recent` rests on."""
+    watched: float = 0.0
+    """The share of the day that `lasting` rests on."""
     floor_cost: float = 0.0
     cap_cost: float = 0.0
     pid: Pid | None = None

@@ -11,11 +11,11 @@ from couponry.toml_file import Section
 
 
 class PidGains(Section):
-    kp: float = Field(default=4.0, ge=0, le=1e6)
+    kp: float = Field(default=8.0, ge=0, le=1e6)
     """The proportional gain, per hour."""
     ki: float = Field(default=0.5, ge=0, le=1e6)
     """The gain on the error's integral over the window, per hour squared."""
-    kd: float = Field(default=10.0, ge=0, le=1e6)
+    kd: float = Field(default=15.0, ge=0, le=1e6)
     """The derivative gain, which damps the other two."""
     window_minutes: float = Field(default=60.0, gt=0, le=1440)
     """How far back the integral reaches."""

@@ -13,30 +13,8 @@ from couponry_evaluation.synthetic import Shape
 MAX_CUSTOMERS = 20_000_000
 _SHIPPED = Path(__file__).parent / "scenarios"
 _FROM_SIX = (
-    3,
-    6,
-    7,
-    5.5,
-    5,
-    6,
-    6.5,
-    5.5,
-    5,
-    5,
-    6,
-    7.5,
-    7.5,
-    6,
-    5,
-    4,
-    3,
-    2,
-    1,
-    0.6,
-    0.4,
-    0.4,
-    0.6,
-    1.5,
+    *(3, 6, 7, 5.5, 5, 6, 6.5, 5.5, 5, 5, 6, 7.5),
+    *(7.5, 6, 5, 4, 3, 2, 1, 0.6, 0.4, 0.4, 0.6, 1.5),
 )
 
 
@@ -122,7 +100,7 @@ class Scenario(Section):
     outage: Period | None = None
     """The controller is down. Engines hold λ for their default time, then offer the list price."""
     floor_change: FloorChange | None = None
-    """An operator changes the floor."""
+    """An operator changes the floor, if there is one."""
     past_days: int = Field(default=0, ge=0, le=28)
     """Usual days that the pacer plays, and learns from, before the measured one."""
     tick_seconds: float = Field(default=60.0, ge=1, le=3600)
@@ -134,8 +112,6 @@ class Scenario(Section):
             raise ValueError("give only one of synthetic, bundle and curves")
         if not (self.min_average_price or self.max_daily_spend):
             raise ValueError("give a budget: min_average_price, max_daily_spend or both")
-        if self.floor_change and not self.min_average_price:
-            raise ValueError("floor_change needs min_average_price")
         if not any(self.hourly_traffic):
             raise ValueError("hourly_traffic has no traffic in any hour")
         if self.outage and not self.outage.from_hour:
@@ -149,10 +125,8 @@ class Scenario(Section):
         return self.min_average_price and self.min_average_price * (1 + change)
 
     def changed(self, **settings: Any) -> "Scenario":
-        """A checked copy with other values for some keys. A new source replaces the old one."""
-        sources = dict.fromkeys(("synthetic", "bundle", "curves"))
-        cleared = sources if sources.keys() & settings.keys() else {}
-        return validate(Scenario, {**self.model_dump(), **cleared, **settings}, "scenario")
+        """A checked copy with other values for some keys."""
+        return validate(Scenario, _overlaid(self.model_dump(), settings), "scenario")
 
     def city(self, pacer: PacerName, floor: float | None) -> CityConfig:
         shared = {"max_daily_spend", "objective", "unit_cost", "safe_days", "pid"}
@@ -164,17 +138,25 @@ def shipped_scenarios() -> list[str]:
     return sorted(path.stem for path in _SHIPPED.glob("*.toml"))
 
 
-def load_scenario(name_or_file: str | Path) -> Scenario:
-    """Read a shipped scenario by name, or a file. Paths in a file are relative to it."""
+def load_scenario(name_or_file: str | Path, **settings: Any) -> Scenario:
+    """Read a shipped scenario by name, or a file, with `settings` laid over its keys.
+
+    Paths in a file are relative to it.
+    """
     name, path = str(name_or_file), Path(name_or_file)
     if name in shipped_scenarios():
         path = _SHIPPED / f"{name}.toml"
     elif not (path.suffix or path.exists()):
         hint = suggestion(name, shipped_scenarios()) or "; see couponry simulate --list"
         raise InputError(f"{name!r} is neither a shipped scenario nor a file{hint}")
-    scenario = validate(Scenario, read_toml(path), path)
+    table = read_toml(path)
     for key in ("bundle", "curves"):
-        if source := getattr(scenario, key):
-            place = path.absolute().parent / Path(source.replace("\\", "/")).expanduser()
-            return scenario.changed(**{key: str(place)})
-    return scenario
+        if isinstance(source := table.get(key), str):
+            table[key] = str(path.absolute().parent / Path(source.replace("\\", "/")).expanduser())
+    return validate(Scenario, _overlaid(table, settings), name)
+
+
+def _overlaid(table: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    """A new source of customers replaces the old one."""
+    sources = dict.fromkeys(("synthetic", "bundle", "curves"))
+    return table | (sources if sources.keys() & settings.keys() else {}) | settings

@@ -1,0 +1,95 @@
+"""Simulated results as a table and as an HTML report."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from couponry.config import PacerName
+from couponry_evaluation.report import Report
+from couponry_evaluation.simulation.results import Result
+from couponry_evaluation.simulation.scenario import Scenario
+
+_COLOURS = {"forecast": "tab:blue", "pid": "tab:orange", "fixed": "tab:gray"}
+_LEGEND = (
+    "Miss: the mean distance of the day's average price from the floor. Revenue: against a "
+    "constant λ that ends at the same average price. Other price: customers whose price is not "
+    "the one that the best constant λ would have given them."
+)
+
+
+@dataclass(frozen=True)
+class Simulated:
+    name: str
+    scenario: Scenario
+    results: Mapping[PacerName, Result]
+
+
+def percent(share: float, digits: int = 3) -> str:
+    return "–" if math.isnan(share) else f"{share:.{digits}%}"
+
+
+def table(runs: list[Simulated]) -> tuple[list[str], list[list[str]]]:
+    """A header, and a row for each scenario and pacer."""
+    objectives = {run.scenario.objective for run in runs}
+    objective = objectives.pop().capitalize() if len(objectives) == 1 else "Objective"
+    header = ["Scenario", "Pacer", "Miss", "Worst miss", "Days below", objective, "Other price"]
+    capped = any(run.scenario.max_daily_spend for run in runs)
+    rows = [
+        [
+            run.name,
+            pacer,
+            percent(result.miss),
+            percent(result.worst_miss),
+            percent(result.days_below, 0),
+            percent(result.revenue_share),
+            percent(result.prices_differ, 1),
+            *([percent(result.cap_used, 2), percent(result.most_cap_used, 2)] if capped else []),
+        ]
+        for run in runs
+        for pacer, result in run.results.items()
+    ]
+    return header + (["Cap used", "At most"] if capped else []), rows
+
+
+def report(runs: list[Simulated]) -> Report:
+    page = Report("Simulated days")
+    page.note(_LEGEND)
+    page.table(*table(runs))
+    for run in runs:
+        scenario, days = run.scenario, next(iter(run.results.values())).days
+        source = scenario.bundle or scenario.curves
+        customers = f"Customers are drawn from {source}." if source else "The city is synthetic."
+        page.heading(run.name)
+        page.note(". ".join(filter(None, [scenario.description.rstrip("."), customers])))
+        caption = f"The day of seed {days[0].seed}, the first of {len(days)}."
+        with page.figure(caption, size=(9.0, 3.4)) as figure:
+            _draw(figure, run)
+    return page
+
+
+def _draw(figure: Figure, run: Simulated) -> None:
+    prices, lams = figure.subplots(1, 2)
+    days = {pacer: result.days[0] for pacer, result in run.results.items()}
+    for pacer, day in days.items():
+        every = slice(None, None, len(day.hours) // 500 + 1)
+        style = {"color": _COLOURS[pacer], "linewidth": 1.2, "label": pacer}
+        prices.plot(day.hours[every], day.average_prices[every], **style)
+        lams.plot(day.hours[every], day.lams[every], **style)
+    dashed = {"color": "black", "linestyle": "--", "linewidth": 0.8}
+    if floor := run.scenario.final_floor:
+        prices.axhline(floor, label="floor", **dashed)
+    lams.axhline(day.optimal_lam, label="best constant λ", **dashed)
+    # With the last few customers of a day, λ may leap far out of its usual range.
+    usual = np.concatenate([day.lams[day.lams >= 0] for day in days.values()])
+    if len(usual) and (limit := 2 * max(np.quantile(usual, 0.75), day.optimal_lam)):
+        bottom, top = min(usual.min(), day.optimal_lam), lams.get_ylim()[1]
+        if top > limit:
+            lams.set_ylim(max(bottom - 0.05 * limit, 0), limit)
+    for axes, title in ((prices, "Average price so far"), (lams, "λ")):
+        axes.set(title=title, xlabel="Hours since the day began", xlim=(0, 24))
+        axes.set_xticks(range(0, 25, 6))
+        axes.ticklabel_format(axis="y", useOffset=False)
+        axes.legend(fontsize=8)
