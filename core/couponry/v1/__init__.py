@@ -1,0 +1,1 @@
+"""Generated from proto/couponry/v1 by `make stubs`."""
