@@ -1,4 +1,4 @@
-"""The one exception for a user's mistake."""
+"""Failures whose message is meant for the user."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -13,3 +13,15 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     by_folded = {candidate.casefold(): candidate for candidate in known}
     close = get_close_matches(name.casefold(), by_folded, n=1)
     return f"; did you mean {by_folded[close[0]]!r}?" if close else ""
+
+
+class NotFound(InputError):
+    """The input names a city, bundle or change that does not exist."""
+
+
+class Unavailable(Exception):
+    """The call may succeed later or on another replica. The message is safe to show."""
+
+
+class Overloaded(Exception):
+    """The call was shed. The message is safe to show."""

@@ -96,3 +96,20 @@ class Schema(BaseModel):
             vocabulary = tuple(dict.fromkeys(old.vocabulary + new.vocabulary))
             features[new.name] = Feature(name=new.name, kind=new.kind, vocabulary=vocabulary)
         return Schema(features=tuple(features.values()))
+
+
+class Lineage(BaseModel):
+    """A city's schema, which only ever grows, so that no deploy breaks a backend's requests."""
+
+    model_config = ConfigDict(frozen=True)
+
+    current: Schema = Schema()
+    widths: dict[str, int] = {}
+    """The number of features of every schema id that the city has had."""
+
+    @cached_property
+    def version(self) -> str:
+        return hashlib.sha256(self.model_dump_json().encode()).hexdigest()[:16]
+
+    def grown_to(self, schema: Schema) -> "Lineage":
+        return Lineage(current=schema, widths={**self.widths, schema.id: len(schema.features)})

@@ -10,7 +10,7 @@ from zoneinfo import available_timezones
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from couponry.config.pid import PidGains
-from couponry.errors import suggestion
+from couponry.errors import InputError, suggestion
 from couponry.limits import MAX_ARMS
 from couponry.toml_file import Section
 
@@ -24,8 +24,8 @@ _timezones = cache(available_timezones)
 def check_name(name: str) -> str:
     """Names go into tokens, folder names and metric labels."""
     if not re.fullmatch(r"\w(?:[\w .-]{0,62}\w)?", name):
-        raise ValueError(
-            f"{name!r} is not a valid name: use up to 64 letters, digits and underscores, "
+        raise InputError(
+            f"{name[:80]!r} is not a valid name: use up to 64 letters, digits and underscores, "
             "with hyphens, dots or spaces between them"
         )
     return name

@@ -24,6 +24,11 @@ def _check_address(address: str) -> str:
     return address
 
 
+def dialled(listen: str) -> str:
+    """The address at which this machine reaches a listener of its own."""
+    return re.sub(r"^(0\.0\.0\.0|\[::\]):", "127.0.0.1:", listen)
+
+
 def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
@@ -43,7 +48,7 @@ class ControllerConfig(Section):
     tick_seconds: float = Field(default=10.0, ge=0.05, le=600)
     """How often the pacers steer λ."""
     report_days: int = Field(default=7, ge=1)
-    """How long after its offer a purchase or refund may still be reported or retried."""
+    """How long after its offer a purchase may still be reported or retried."""
     retention_days: int = Field(default=90, ge=2)
     """How long single purchases and refunds are kept. Daily totals are kept for good."""
 
@@ -119,8 +124,7 @@ class Config(Section):
     @property
     def controllers(self) -> list[str]:
         """Where engines and commands find a controller."""
-        own = re.sub(r"^(0\.0\.0\.0|\[::\]):", "127.0.0.1:", self.controller.listen)
-        return self.engine.controller or [own]
+        return self.engine.controller or [dialled(self.controller.listen)]
 
 
 def load_config(file: str | Path) -> Config:
