@@ -1,0 +1,78 @@
+"""Lets calls that wait together share one inference, with no timer."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from couponry.errors import Overloaded
+from couponry.v1.engine_pb2 import AllocateRequest
+from couponry_engine import metrics
+from couponry_engine.allocator import Allocator, Answer
+
+# grpc.aio hands over one waiting call every few turns of the event loop. A batch therefore closes
+# after this many turns without a new call, which for a lone call is some tens of microseconds.
+_QUIET_TURNS = 8
+_FULL = 32  # customers; a larger batch adds latency and saves little
+
+
+class _Call(NamedTuple):
+    requests: Sequence[AllocateRequest]
+    arrived_at: float
+    deadline: float | None
+    answers: "asyncio.Future[list[Answer]]"
+
+
+class Batcher:
+    def __init__(self, allocator: Allocator, max_waiting: int) -> None:
+        self._allocator, self._max_waiting = allocator, max_waiting
+        self._loop = asyncio.get_running_loop()
+        self._calls: list[_Call] = []
+        self._customers = self._quiet_turns = 0
+
+    def submit(
+        self, requests: Sequence[AllocateRequest], time_remaining: float | None
+    ) -> "asyncio.Future[list[Answer]]":
+        if self._calls and self._customers + len(requests) > self._max_waiting:
+            raise Overloaded(
+                "the engine is overloaded; try another replica or offer the list price"
+            )
+        if not self._calls:
+            self._loop.call_soon(self._turn)
+        now = time.monotonic()
+        deadline = None if time_remaining is None else now + time_remaining
+        call = _Call(requests, now, deadline, self._loop.create_future())
+        self._calls.append(call)
+        self._customers += len(requests)
+        self._quiet_turns = 0
+        return call.answers
+
+    def _turn(self) -> None:
+        self._quiet_turns += 1
+        if self._quiet_turns < _QUIET_TURNS and self._customers < _FULL:
+            self._loop.call_soon(self._turn)
+            return
+        calls, self._calls, self._customers = self._calls, [], 0
+        try:
+            self._answer(calls)
+        except Exception as error:
+            for call in calls:
+                if not call.answers.done():
+                    call.answers.set_exception(error)
+
+    def _answer(self, calls: list[_Call]) -> None:
+        now = time.monotonic()
+        for call in calls:
+            if call.deadline is not None and call.deadline <= now and not call.answers.done():
+                call.answers.set_exception(
+                    TimeoutError("the deadline passed while the call waited")
+                )
+        calls = [call for call in calls if not call.answers.done()]
+        requests = [request for call in calls for request in call.requests]
+        answers = self._allocator.allocate(requests, time.time())
+        start, now = 0, time.monotonic()
+        for call in calls:
+            call.answers.set_result(answers[start : start + len(call.requests)])
+            start += len(call.requests)
+            metrics.CALL_SECONDS.observe(now - call.arrived_at)
+        metrics.BATCHES.inc()

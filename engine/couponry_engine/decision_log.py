@@ -1,0 +1,72 @@
+"""Buffers decisions while answering, and writes them to files on a thread of its own.
+
+Memory is bounded: a buffer goes to the writer when it is old or large, and when the writer is too
+far behind, or cannot write, rows are dropped and counted.
+"""
+
+import logging
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+
+from couponry.tokens import Issue
+from couponry_engine import metrics
+from couponry_engine.city import City
+from couponry_engine.crowd import Crowd, Decisions
+from couponry_engine.decision_file import DecisionFile
+
+log = logging.getLogger(__name__)
+
+_FILE_BYTES = 8 * 2**20
+_BUFFERED_BYTES = 64 * 2**20
+_QUEUED_BYTES = 64 * 2**20
+
+
+class DecisionLog:
+    def __init__(self, folder: Path, rotate_seconds: float) -> None:
+        self._folder, self._rotate_seconds = folder, rotate_seconds
+        self._open: dict[object, DecisionFile] = {}
+        self._buffered = 0
+        self._queued: dict[Future[None], int] = {}
+        self._writer = ThreadPoolExecutor(1, "decision-log")
+
+    def add(
+        self, city: City, arm: int, issue: Issue, serials: range, crowd: Crowd, decisions: Decisions
+    ) -> None:
+        key = city.name, issue.day, city.layout
+        file = self._open.get(key) or self._open.setdefault(key, DecisionFile(city, issue))
+        self._buffered += file.add(arm, issue, serials, crowd, decisions)
+        if file.size >= _FILE_BYTES:
+            self._close(key)
+        elif self._buffered >= _BUFFERED_BYTES:
+            self._close(max(self._open, key=lambda key: self._open[key].size))
+
+    def rotate(self) -> None:
+        """Send the buffers that are due to the writer."""
+        due = time.monotonic() - self._rotate_seconds
+        for key in [key for key, file in self._open.items() if file.opened_at <= due]:
+            self._close(key)
+
+    def close(self) -> None:
+        """Write everything, and wait for it."""
+        for file in self._open.values():
+            self._writer.submit(self._write, file)
+        self._writer.shutdown()
+
+    def _close(self, key: object) -> None:
+        file = self._open.pop(key)
+        self._buffered -= file.size
+        self._queued = {write: size for write, size in self._queued.items() if not write.done()}
+        if sum(self._queued.values()) + file.size > _QUEUED_BYTES:
+            metrics.DROPPED_ROWS.inc(len(file))
+        else:
+            self._queued[self._writer.submit(self._write, file)] = file.size
+
+    def _write(self, file: DecisionFile) -> None:
+        try:
+            file.write(self._folder)
+        except Exception as error:  # whatever the cause, serving goes on
+            metrics.DROPPED_ROWS.inc(len(file))
+            log.error("decisions dropped", extra={"rows": len(file), "cause": str(error)})
+        else:
+            metrics.LOGGED_ROWS.inc(len(file))

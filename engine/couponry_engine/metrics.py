@@ -1,0 +1,34 @@
+"""The engine's Prometheus metrics. Labels come from settings and schemas, never from requests."""
+
+from prometheus_client import Counter, Gauge, Histogram
+
+CALL_SECONDS = Histogram(
+    "couponry_engine_call_seconds",
+    "From a call reaching its handler to its offers being ready.",
+    buckets=(0.00025, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.5),
+)
+BATCHES = Counter("couponry_engine_batches", "Groups of calls that were decided together.")
+OFFERS = Counter("couponry_engine_offers", "New offers.", ["city", "arm", "reason"])
+MISSING = Counter(
+    "couponry_engine_missing_features",
+    "New offers for which a feature was missing or unknown.",
+    ["city", "feature"],
+)
+UNKNOWN = Counter(
+    "couponry_engine_unknown_categories",
+    "New offers for which a category was not in the vocabulary.",
+    ["city", "feature"],
+)
+LOGGED_ROWS = Counter("couponry_engine_logged_rows", "Decisions written to the decision log.")
+DROPPED_ROWS = Counter("couponry_engine_dropped_rows", "Decisions that could not be logged.")
+SILENCE = Gauge(
+    "couponry_engine_silence_seconds",
+    "Time since a leader last spoke, for the worker that has waited longest.",
+    multiprocess_mode="livemax",
+)
+REFUSED_CITIES = Gauge(
+    "couponry_engine_refused_cities",
+    "Cities that the last snapshot could not switch.",
+    multiprocess_mode="livemax",
+)
+WORKERS = Gauge("couponry_engine_workers", "Running workers.", multiprocess_mode="livesum")

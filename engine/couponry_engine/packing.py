@@ -1,0 +1,112 @@
+"""From a request's features to the city's packed vector, and from that to a bundle's."""
+
+import math
+import struct
+from functools import cache
+
+import numpy as np
+
+from couponry.arrays import Floats
+from couponry.errors import InputError
+from couponry.limits import MAX_TEXT
+from couponry.schema import Lineage, Schema
+from couponry.v1.engine_pb2 import AllocateRequest
+
+_MISSING = struct.pack("<f", math.nan)
+
+
+class Packer:
+    def __init__(self, lineage: Lineage) -> None:
+        self.schema, self._widths = lineage.current, lineage.widths
+        self.width = len(self.schema.features)
+        self._row = struct.Struct(f"<{self.width}f")
+        self._categorical = np.array([self.schema.places[n] for n in self.schema.codes], np.intp)
+        self._vocabulary_sizes = np.array([len(codes) for codes in self.schema.codes.values()])
+
+    def pack(self, request: AllocateRequest) -> tuple[bytes, dict[str, str] | None]:
+        """Return the vector as float32 bytes, and any categories outside their vocabulary."""
+        if request.schema_id:
+            return self._packed(request), None
+        if request.values:
+            raise InputError("packed values need the schema_id from DescribeCity")
+        numeric, categorical = request.numeric, request.categorical
+        named: dict[str, str | float] = {name: numeric[name] for name in numeric}
+        for name in categorical:
+            if name in named:
+                raise InputError(f"feature {name!r} is given as both numeric and categorical")
+            named[name] = text = categorical[name]
+            if len(text) > MAX_TEXT:
+                raise InputError(f"feature {name!r} is longer than {MAX_TEXT} characters")
+        vector, unknown = self.schema.pack(named)
+        return self._row.pack(*vector), unknown
+
+    def _packed(self, request: AllocateRequest) -> bytes:
+        width = self._widths.get(request.schema_id)
+        if width is None:
+            raise InputError(
+                f"schema_id {request.schema_id[:40]!r} is not this city's, "
+                f"which is {self.schema.id!r}; call DescribeCity"
+            )
+        if len(request.values) != width:
+            raise InputError(
+                f"the schema has {width} features, but got {len(request.values)} values"
+            )
+        if request.numeric or request.categorical:
+            raise InputError("give features by name or packed, not both")
+        # `values` is the last field, so the wire form ends in its raw floats. Taking them from
+        # there is several times faster than reading the field.
+        request.DiscardUnknownFields()
+        wire = request.SerializeToString()
+        start = len(wire) - 4 * width
+        if wire.endswith(_values_header(width), 0, start):
+            return wire[start:] + _MISSING * (self.width - width)
+        return self._row.pack(*request.values, *[math.nan] * (self.width - width))
+
+    def faults(self, features: Floats) -> dict[int, InputError]:
+        """The rows that hold an infinity or a code that names no category."""
+        bad = np.isinf(features)
+        if len(self._categorical):
+            codes = features[:, self._categorical]
+            outside = (codes < 0) | (codes >= self._vocabulary_sizes)
+            bad[:, self._categorical] = outside | (codes > np.floor(codes))
+        if not bad.any():
+            return {}
+        faults = {}
+        for row in np.flatnonzero(bad.any(axis=1)).tolist():
+            place = int(bad[row].argmax())
+            feature = self.schema.features[place]
+            wanted = "finite" if feature.kind == "numeric" else "a place in its vocabulary"
+            faults[row] = InputError(
+                f"feature {feature.name!r} must be {wanted} or NaN, not {features[row, place]:g}"
+            )
+        return faults
+
+
+@cache
+def _values_header(width: int) -> bytes:
+    """The tag and length that precede `width` values on the wire."""
+    return AllocateRequest(values=[0.0] * width).SerializeToString()[: -4 * width or None]
+
+
+class Selection:
+    """Picks a bundle's features out of the city's, and translates their category codes."""
+
+    def __init__(self, city: Schema, bundle: Schema) -> None:
+        self._same = city.id == bundle.id
+        self._columns = np.array([city.places[f.name] for f in bundle.features], np.intp)
+        self._translations = {
+            bundle.places[name]: np.array(
+                [*(codes.get(text, math.nan) for text in city.codes[name]), math.nan], np.float32
+            )
+            for name, codes in bundle.codes.items()
+            if codes != city.codes[name]
+        }
+
+    def __call__(self, features: Floats) -> Floats:
+        if self._same:
+            return features
+        selected = features.take(self._columns, axis=1)
+        for column, translation in self._translations.items():
+            codes = np.nan_to_num(selected[:, column], nan=-1).astype(np.intp)
+            selected[:, column] = translation[codes]
+        return selected

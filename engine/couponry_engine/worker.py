@@ -1,0 +1,103 @@
+"""One engine worker: a gRPC server, its subscription and its housekeeping."""
+
+import asyncio
+import gc
+import logging
+import socket
+import time
+from pathlib import Path
+
+from couponry.config import Config
+from couponry.credentials import Credentials
+from couponry.serving.access import Access
+from couponry.serving.listener import Listener
+from couponry.serving.logs import start_logging
+from couponry.serving.processes import cancel, run_beside, run_until_stopped
+from couponry.v1.engine_pb2_grpc import add_EngineServiceServicer_to_server
+from couponry_engine import metrics
+from couponry_engine.allocator import Allocator
+from couponry_engine.batcher import Batcher
+from couponry_engine.decision_log import DecisionLog
+from couponry_engine.service import EngineService
+from couponry_engine.state import State
+from couponry_engine.subscription import Subscription
+from couponry_engine.traffic import Traffic
+
+log = logging.getLogger(__name__)
+
+
+def run_worker(config: Config, number: int, shared_port: bool) -> None:
+    start_logging(f"engine/{number}")
+    run_until_stopped(lambda stop: _Worker(config, number, shared_port).serve(stop))
+
+
+class _Worker:
+    def __init__(self, config: Config, number: int, shared_port: bool) -> None:
+        self._settings = settings = config.engine
+        self._shared_port = shared_port
+        self._state, self._traffic = State(settings.hold_seconds), Traffic()
+        self._log = None
+        if settings.decision_log:
+            self._log = DecisionLog(Path(settings.decision_log), settings.decision_log_seconds)
+
+        engine_id = f"{socket.gethostname()}:{settings.listen.rpartition(':')[2]}/{number}"
+        credentials = Credentials.from_config(config.security, "engine")
+        self._subscription = Subscription(engine_id, config.controllers, credentials, self._state)
+
+        access = Access(config.security, ("backend", "operator"))
+        options = [
+            ("grpc.max_connection_age_ms", int(settings.max_connection_seconds * 1000)),
+            ("grpc.max_connection_age_grace_ms", 30_000),
+            # Calls queue inside gRPC before any handler sees them, so the bound applies there too.
+            ("grpc.server.max_pending_requests", settings.max_waiting),
+            ("grpc.server.max_pending_requests_hard_limit", settings.max_waiting),
+        ]
+        self._listener = Listener(access, ["couponry.v1.EngineService"], options, shared_port)
+        batcher = Batcher(Allocator(self._state, self._traffic, self._log), settings.max_waiting)
+        service = EngineService(access, self._state, batcher)
+        add_EngineServiceServicer_to_server(service, self._listener.server)
+
+    async def serve(self, stop: asyncio.Event) -> None:
+        await self._listener.prepare(self._settings.probe_listen)
+        gc.freeze()  # a full collection of all that is imported would stall calls for 50 ms or more
+        metrics.WORKERS.set(1)
+        tasks = [
+            asyncio.create_task(work)
+            for work in (self._open(), self._subscription.run(), self._keep_house())
+        ]
+        try:
+            await run_beside(stop, *tasks)
+            await cancel(tasks[0])
+            await self._listener.set_serving(False)
+            await asyncio.sleep(self._settings.drain_seconds)
+        finally:
+            await self._listener.stop()
+            self._subscription.report(self._traffic.drain())
+            await self._subscription.flush(0.3)
+            await cancel(*tasks)
+            if self._log:
+                self._log.close()
+            log.info("stopped")
+
+    async def _open(self) -> None:
+        if self._shared_port:
+            # The kernel hands connections to every worker on the port, ready or not.
+            await self._subscription.ready.wait()
+        await self._listener.start(self._settings.listen)
+        log.info("listening", extra={"address": self._settings.listen})
+        await self._subscription.ready.wait()
+        await self._listener.set_serving(True)
+        log.info("ready", extra={"cities": len(self._state.cities)})
+
+    async def _keep_house(self) -> None:
+        started_at = reported_at = time.monotonic()
+        while True:
+            await asyncio.sleep(min(self._state.report_seconds, 0.5))
+            now = time.monotonic()
+            if now - reported_at >= 0.9 * self._state.report_seconds:
+                reported_at = now
+                self._subscription.report(self._traffic.drain())
+            if self._log:
+                self._log.rotate()
+            metrics.SILENCE.set(now - max(self._state.heard_at, started_at))
+            metrics.REFUSED_CITIES.set(len(self._state.refusals))
