@@ -1,0 +1,47 @@
+"""The ledger: all that the controller must not forget, in SQLite or PostgreSQL.
+
+Each module takes a `Database` and owns some tables. All of them block, and the controller calls
+them on threads.
+"""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
+from couponry.config import CityConfig
+from couponry.errors import InputError, Unavailable
+from couponry.toml_file import validate
+from couponry_controller.ledger import cities, retention, sales
+from couponry_controller.ledger.database import Database, connect
+from couponry_controller.ledger.migrations import check_version
+
+__all__ = ["first_kept_day", "read_purchases", "read_settings"]
+
+
+def read_purchases(store: str, city: str, day: int) -> Iterator[list[tuple[int, int, int, int]]]:
+    """Yield one day's purchases in batches of (issuer, serial, price, refunded), in micros."""
+    with _reading(store) as database:
+        yield from sales.purchases_of(database, city, day)
+
+
+def first_kept_day(store: str, city: str) -> int:
+    """The first day number whose single purchases are all still in the ledger."""
+    with _reading(store) as database:
+        return retention.first_kept_day(database, city)
+
+
+def read_settings(store: str, city: str) -> CityConfig | None:
+    """The city's settings in force, with bundle versions in place of paths."""
+    with _reading(store) as database:
+        stored = cities.load(database).get(city)
+        return stored and validate(CityConfig, stored.settings, f"city {city!r}")
+
+
+@contextmanager
+def _reading(store: str) -> Iterator[Database]:
+    with closing(connect(store, create=False)) as database:
+        try:
+            if not check_version(database):
+                raise InputError("the ledger is empty: no controller has run on it yet")
+            yield database
+        except Unavailable as error:
+            raise InputError(str(error)) from error

@@ -1,0 +1,60 @@
+"""Cities' settings in force, and the record of every change to them."""
+
+import json
+from typing import Any, NamedTuple
+
+from couponry_controller.ledger.database import Database
+from couponry_controller.ledger.lease import Lease
+
+Settings = dict[str, Any]
+"""The keys of a city in the config file, as JSON, with bundle versions in place of paths."""
+
+
+class StoredCity(NamedTuple):
+    settings: Settings
+    file_settings: Settings | None
+    """What the config file last said; None for a city that was added by command."""
+    schema_version: str
+
+
+class Change(NamedTuple):
+    made_at: float
+    kind: str
+    author: str
+    note: str
+    request_id: str
+    old: Settings
+    new: Settings
+
+
+def load(database: Database) -> dict[str, StoredCity]:
+    with database.read() as session:
+        rows = session.run("SELECT city, settings, file_settings, schema_version FROM cities")
+    return {
+        city: StoredCity(json.loads(settings), json.loads(in_file or "null"), schema_version)
+        for city, settings, in_file, schema_version in sorted(rows)
+    }
+
+
+def save(lease: Lease, city: str, stored: StoredCity | None, change: Change) -> None:
+    """Store a city, or with None remove it, together with the record of the change."""
+    with lease.write() as session:
+        session.run("DELETE FROM cities WHERE city = ?", city)
+        if stored:
+            in_file = None if stored.file_settings is None else json.dumps(stored.file_settings)
+            row = city, json.dumps(stored.settings), in_file, stored.schema_version
+            session.insert("cities", [row])
+        ((count,),) = session.run("SELECT count(*) FROM changes WHERE city = ?", city)
+        texts = json.dumps(change.old), json.dumps(change.new)
+        session.insert("changes", [(city, count + 1, *change[:5], *texts)])
+
+
+def changes_of(database: Database, city: str) -> list[Change]:
+    """Oldest first."""
+    with database.read() as session:
+        rows = session.run(
+            "SELECT made_at, kind, author, note, request_id, old_settings, new_settings "
+            "FROM changes WHERE city = ? ORDER BY number",
+            city,
+        )
+    return [Change._make((*row[:5], json.loads(row[5]), json.loads(row[6]))) for row in rows]

@@ -1,0 +1,78 @@
+"""The ledger's format. A released migration never changes; a change appends a new one.
+
+The SQL is what SQLite and PostgreSQL have in common. Money is in micros, instants are Unix
+seconds, and days are numbered as in `couponry.days`.
+"""
+
+from collections.abc import Sequence
+
+from couponry.errors import InputError
+from couponry_controller.ledger.database import Database, Session
+
+MIGRATIONS = (
+    """
+    CREATE TABLE purchases (
+        purchase_id TEXT PRIMARY KEY, offer_id TEXT NOT NULL UNIQUE,
+        city TEXT NOT NULL, day INTEGER NOT NULL, arm TEXT NOT NULL,
+        price BIGINT NOT NULL, coupon BIGINT NOT NULL, refunded BIGINT NOT NULL,
+        reported_at DOUBLE PRECISION NOT NULL);
+    CREATE INDEX purchases_by_day ON purchases (city, day, offer_id);
+    CREATE TABLE refunds (
+        refund_id TEXT PRIMARY KEY, purchase_id TEXT NOT NULL, amount BIGINT,
+        waiting INTEGER NOT NULL, reported_at DOUBLE PRECISION NOT NULL);
+    CREATE INDEX refunds_waiting ON refunds (purchase_id) WHERE waiting = 1;
+    CREATE INDEX refunds_by_time ON refunds (reported_at);
+    CREATE TABLE totals (
+        day INTEGER NOT NULL, city TEXT NOT NULL, arm TEXT NOT NULL, price BIGINT NOT NULL,
+        purchases BIGINT NOT NULL, revenue BIGINT NOT NULL, spend BIGINT NOT NULL,
+        fully_refunded BIGINT NOT NULL, delay_seconds DOUBLE PRECISION NOT NULL,
+        changed_at DOUBLE PRECISION NOT NULL, PRIMARY KEY (day, city, arm, price));
+    CREATE TABLE pruned_days (city TEXT NOT NULL, day INTEGER NOT NULL, PRIMARY KEY (day, city));
+    CREATE TABLE lease (
+        epoch BIGINT NOT NULL, holder TEXT NOT NULL, expires_at DOUBLE PRECISION NOT NULL);
+    INSERT INTO lease VALUES (0, '', 0);
+    CREATE TABLE cities (
+        city TEXT PRIMARY KEY, settings TEXT NOT NULL, file_settings TEXT,
+        schema_version TEXT NOT NULL);
+    CREATE TABLE changes (
+        city TEXT NOT NULL, number INTEGER NOT NULL, made_at DOUBLE PRECISION NOT NULL,
+        kind TEXT NOT NULL, author TEXT NOT NULL, note TEXT NOT NULL, request_id TEXT NOT NULL,
+        old_settings TEXT NOT NULL, new_settings TEXT NOT NULL, PRIMARY KEY (city, number));
+    CREATE TABLE artifacts (version TEXT PRIMARY KEY, content BYTEA NOT NULL);
+    CREATE TABLE token_keys (
+        id INTEGER PRIMARY KEY, secret BYTEA NOT NULL, signs_from DOUBLE PRECISION NOT NULL);
+    CREATE TABLE pacing (city TEXT PRIMARY KEY, state BYTEA NOT NULL, exposure TEXT NOT NULL);
+    CREATE TABLE trace (
+        city TEXT NOT NULL, day INTEGER NOT NULL, taken_at DOUBLE PRECISION NOT NULL,
+        point TEXT NOT NULL);
+    CREATE INDEX trace_by_day ON trace (city, day);
+    CREATE TABLE trials (
+        id TEXT PRIMARY KEY, first_day INTEGER NOT NULL, launch DOUBLE PRECISION NOT NULL)
+    """,
+)
+
+
+def migrate(database: Database, migrations: Sequence[str] = MIGRATIONS) -> None:
+    """Bring the ledger up to this release's format, in one transaction."""
+    with database.write() as session:
+        session.run("CREATE TABLE IF NOT EXISTS format_versions (version INTEGER PRIMARY KEY)")
+        current = _version(session, len(migrations))
+        for version, script in enumerate(migrations[current:], current + 1):
+            for statement in script.split(";"):
+                session.run(statement)
+            session.run("INSERT INTO format_versions VALUES (?)", version)
+
+
+def check_version(database: Database) -> int:
+    """Return the ledger's format version, which is 0 for an empty one."""
+    with database.read() as session:
+        return _version(session, len(MIGRATIONS)) if session.has_table("format_versions") else 0
+
+
+def _version(session: Session, newest: int) -> int:
+    version: int = session.run("SELECT coalesce(max(version), 0) FROM format_versions")[0][0]
+    if version > newest:
+        raise InputError(
+            f"the ledger has format version {version}; this release reads up to version {newest}"
+        )
+    return version

@@ -1,0 +1,125 @@
+"""The ledger in PostgreSQL, for any number of controllers."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import psycopg
+from psycopg.conninfo import conninfo_to_dict
+
+from couponry.errors import InputError, Unavailable
+from couponry_controller.ledger.database import Row
+
+Connection = psycopg.Connection[Row]
+
+_CONNECTING: dict[str, Any] = {
+    "application_name": "couponry",
+    "connect_timeout": 3,
+    "keepalives_idle": 3,
+    "keepalives_interval": 1,
+    "tcp_user_timeout": 5000,
+}
+# A controller that freezes during its turn as writer is cut off, so that it holds up no other.
+_SETTINGS = """
+    SET idle_in_transaction_session_timeout = '2s';
+    SET lock_timeout = '2500ms';
+    SET statement_timeout = '60s';
+    SET default_transaction_isolation = 'read committed';
+    SET plan_cache_mode = force_custom_plan;
+    SELECT set_config('synchronous_commit', 'on', false)
+    WHERE current_setting('synchronous_commit') = 'off'
+"""
+_WRITER_LOCK = 0x636F7570
+_BEGIN_WRITE = f"BEGIN; SELECT pg_advisory_xact_lock({_WRITER_LOCK})"
+# The idle timeout misses a client that froze in the middle of a statement.
+_END_FROZEN_WRITER = f"""
+    SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
+    WHERE locktype = 'advisory' AND objid = {_WRITER_LOCK} AND granted
+    AND datname = current_database() AND wait_event_type = 'Client'
+    AND clock_timestamp() - state_change > '2s'
+"""
+
+
+class _Session:
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+
+    def run(self, sql: str, *values: Any) -> list[Row]:
+        sql = sql.replace("IN (?)", "= ANY(?)").replace("?", "%s")
+        cursor = self._connection.execute(sql, values, binary=True)
+        return cursor.fetchall() if cursor.description else []
+
+    def insert(self, table: str, rows: Sequence[Row]) -> None:
+        if rows:
+            with self._connection.cursor().copy(f"COPY {table} FROM STDIN") as copy:
+                for row in rows:
+                    copy.write_row(row)
+
+    def now(self) -> float:
+        return float(self.run("SELECT extract(epoch FROM clock_timestamp())")[0][0])
+
+    def has_table(self, name: str) -> bool:
+        return bool(self.run("SELECT to_regclass(?) IS NOT NULL", name)[0][0])
+
+
+class Postgres:
+    shared = True
+
+    def __init__(self, url: str) -> None:
+        try:
+            self._parameters: dict[str, Any] = {**_CONNECTING, **conninfo_to_dict(url)}
+            if "@" in self._parameters.get("host", ""):
+                raise psycopg.ProgrammingError
+        except psycopg.Error:  # its text may quote the password
+            raise InputError(
+                "controller.store is not a valid postgresql:// URL; percent-encode the password"
+            ) from None
+        self._idle: list[Connection] = []
+
+    def claim(self) -> None:
+        """Controllers share PostgreSQL; the lease picks their leader."""
+
+    @contextmanager
+    def write(self) -> Iterator[_Session]:
+        with self._connection() as connection:
+            try:
+                connection.execute(_BEGIN_WRITE)
+                yield _Session(connection)
+            except BaseException as error:
+                if not connection.broken:
+                    connection.rollback()
+                if isinstance(error, psycopg.errors.LockNotAvailable):
+                    connection.execute(_END_FROZEN_WRITER)
+                raise
+            connection.commit()
+
+    @contextmanager
+    def read(self) -> Iterator[_Session]:
+        with self._connection() as connection:
+            yield _Session(connection)
+
+    @contextmanager
+    def _connection(self) -> Iterator[Connection]:
+        try:
+            try:
+                connection = self._idle.pop()
+            except IndexError:
+                connection = psycopg.connect(autocommit=True, **self._parameters)
+                connection.execute(_SETTINGS)
+            try:
+                yield connection
+            finally:
+                if connection.broken:
+                    self.close()  # after a restart of the database, the others are dead too
+                else:
+                    self._idle.append(connection)
+        except psycopg.errors.InsufficientPrivilege as error:
+            raise InputError(f"the ledger's user lacks a privilege: {error}") from error
+        except (psycopg.OperationalError, psycopg.InternalError) as error:
+            cause = str(error).partition("\n")[0]
+            raise Unavailable(f"the ledger is unavailable: {cause}") from error
+
+    def close(self) -> None:
+        idle, self._idle = self._idle, []
+        for connection in idle:
+            connection.close()

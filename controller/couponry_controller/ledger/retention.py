@@ -1,0 +1,45 @@
+"""Removing old single rows. Daily totals, settings, changes and bundles are kept for good."""
+
+from couponry_controller.ledger.database import Database
+
+_ROWS_PER_TURN = 2000
+
+
+def prune(database: Database, before: float) -> bool:
+    """Remove a few rows older than `before`, in one short transaction. True while more remain.
+
+    A day is marked before its first purchase goes, and a marked day takes no new purchases. So a
+    retry can never count twice, however late it comes.
+    """
+    with database.read() as session:
+        due = session.run(
+            "SELECT city, day FROM totals GROUP BY day, city HAVING max(changed_at) < ? AND "
+            "EXISTS (SELECT 1 FROM purchases p WHERE p.city = totals.city AND p.day = totals.day) "
+            "ORDER BY day LIMIT 1",
+            before,
+        )
+    with database.write() as session:
+        for city, day in due:
+            session.run("INSERT INTO pruned_days VALUES (?, ?) ON CONFLICT DO NOTHING", city, day)
+            session.run(
+                "DELETE FROM purchases WHERE purchase_id IN "
+                "(SELECT purchase_id FROM purchases WHERE city = ? AND day = ? LIMIT ?)",
+                city,
+                day,
+                _ROWS_PER_TURN,
+            )
+        # A counted refund stays as long as its purchase, which a retry would otherwise reach.
+        refunds = session.run(
+            "DELETE FROM refunds WHERE refund_id IN (SELECT refund_id FROM refunds r "
+            "WHERE reported_at < ? AND NOT EXISTS "
+            "(SELECT 1 FROM purchases p WHERE p.purchase_id = r.purchase_id) LIMIT ?) RETURNING 1",
+            before,
+            _ROWS_PER_TURN,
+        )
+    return bool(due or refunds)
+
+
+def first_kept_day(database: Database, city: str) -> int:
+    with database.read() as session:
+        rows = session.run("SELECT coalesce(max(day), 0) FROM pruned_days WHERE city = ?", city)
+    return int(rows[0][0]) + 1
