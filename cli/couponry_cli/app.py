@@ -3,11 +3,27 @@
 import importlib
 import pkgutil
 import sys
+from typing import Annotated
 
 import typer
 
-from couponry.errors import InputError
+import couponry
+from couponry.errors import InputError, Unavailable
 from couponry_cli import commands
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"couponry {couponry.__version__}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the release and exit.")
+    ] = False,
+) -> None:
+    """Options that come before the command."""
 
 
 def build() -> typer.Typer:
@@ -18,7 +34,7 @@ def build() -> typer.Typer:
         add_completion=False,
         pretty_exceptions_enable=False,
     )
-    app.callback()(lambda: None)
+    app.callback()(_options)
     for module in pkgutil.iter_modules(commands.__path__):
         importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
     return app
@@ -30,6 +46,9 @@ def main() -> None:
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
+    except Unavailable as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(1)
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
         print(f"error: {where}{error.strerror or error}", file=sys.stderr)

@@ -1,0 +1,181 @@
+"""`couponry city ...`: change a running city, and see what was changed."""
+
+import json
+import tomllib
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from couponry.errors import InputError, suggestion
+from couponry_cli.output import (
+    DEFAULT_CONFIG,
+    SERVING,
+    ConfigOption,
+    JsonFlag,
+    print_json,
+    print_table,
+)
+from couponry_cli.remote import NoteOption, change_city, connect
+
+if TYPE_CHECKING:
+    from couponry.admin import Admin
+
+City = Annotated[str, typer.Argument(metavar="CITY", help="The city's name.")]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Argument(metavar="KEY=VALUE...", help="Keys and values as in the config file."),
+]
+
+
+def register(app: typer.Typer) -> None:
+    group = typer.Typer(
+        help="Add, change, pause or resume a city with no restart, and see its history.\n\n"
+        "Example: couponry city set hangzhou min_average_price=13.5",
+        no_args_is_help=True,
+    )
+    for command in (add, set_, pause, resume, show):
+        group.command(command.__name__.rstrip("_"))(command)
+    app.add_typer(group, name="city", rich_help_panel=SERVING)
+
+
+def add(
+    city: City,
+    settings: Assignments = None,
+    config: ConfigOption = DEFAULT_CONFIG,
+    note: NoteOption = "",
+    as_json: JsonFlag = False,
+) -> None:
+    """Add a city. A model is a bundle's folder on this machine.
+
+    Example: couponry city add lima model=models/lima min_average_price=13 timezone=America/Lima
+    """
+    table = _parse(settings or [], [])
+    with connect(config) as admin:
+        change_city(admin, city, "added", note, as_json, add=_with_uploads(admin, table))
+
+
+def set_(
+    city: City,
+    settings: Assignments = None,
+    unset: Annotated[
+        list[str] | None, typer.Option(metavar="KEY", help="Put a key back to its default.")
+    ] = None,
+    config: ConfigOption = DEFAULT_CONFIG,
+    note: NoteOption = "",
+    as_json: JsonFlag = False,
+) -> None:
+    """Change settings. A key keeps this value across restarts, until the file changes that key.
+
+    Example: couponry city set hangzhou min_average_price=13.5 pacer=pid pid.kp=2
+    """
+    table = _parse(settings or [], unset or [])
+    with connect(config) as admin:
+        change_city(admin, city, "changed", note, as_json, update=_with_uploads(admin, table))
+
+
+def pause(
+    city: City,
+    config: ConfigOption = DEFAULT_CONFIG,
+    note: NoteOption = "",
+    as_json: JsonFlag = False,
+) -> None:
+    """Offer everyone the list price. Offers already made stay valid.
+
+    Example: couponry city pause hangzhou --note "checkout outage"
+    """
+    with connect(config) as admin:
+        change_city(admin, city, "paused", note, as_json, update={"paused": True})
+
+
+def resume(
+    city: City,
+    config: ConfigOption = DEFAULT_CONFIG,
+    note: NoteOption = "",
+    as_json: JsonFlag = False,
+) -> None:
+    """Offer coupons again.
+
+    Example: couponry city resume hangzhou
+    """
+    with connect(config) as admin:
+        change_city(admin, city, "resumed", note, as_json, update={"paused": None})
+
+
+def show(city: City, config: ConfigOption = DEFAULT_CONFIG, as_json: JsonFlag = False) -> None:
+    """Show the settings in force, and every change to them.
+
+    Example: couponry city show hangzhou
+    """
+    from google.protobuf.json_format import MessageToDict
+
+    with connect(config, read_only=True) as admin:
+        record = admin.history(city)
+    settings = dict(sorted(MessageToDict(record.settings).items()))
+    changes: list[dict[str, Any]] = [
+        {
+            "time": datetime.fromtimestamp(change.made_at, UTC).isoformat(timespec="seconds"),
+            "kind": change.kind,
+            "author": change.author,
+            "note": change.note,
+            "before": MessageToDict(change.before),
+            "after": MessageToDict(change.after),
+        }
+        for change in record.changes
+    ]
+    if as_json:
+        print_json({"settings": settings, "changes": changes})
+        return
+    print_table(["key", "value"], ([key, _text(value)] for key, value in settings.items()))
+    print()
+    print_table(
+        ["time", "kind", "author", "set", "note"],
+        ([c["time"], c["kind"], c["author"], _text(c["after"]), c["note"]] for c in changes),
+    )
+
+
+def _text(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False, sort_keys=True)
+
+
+def _parse(assignments: list[str], unset: list[str]) -> dict[str, Any]:
+    """Nest dotted keys. A value that is not TOML is text, so the shell needs no extra quotes."""
+    from couponry.config import CityConfig
+
+    values: dict[str, Any] = dict.fromkeys(unset)
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise InputError(f"write a setting as KEY=VALUE, not {assignment!r}")
+        try:
+            values[key] = json.loads(json.dumps(tomllib.loads(f"v = {text}")["v"], allow_nan=False))
+        except (ValueError, TypeError):
+            values[key] = text
+        if key.rpartition(".")[2] in ("salt", "model") and not isinstance(values[key], str):
+            values[key] = text
+    if not values:
+        raise InputError("give at least one setting, such as min_average_price=13.5")
+    table: dict[str, Any] = {}
+    for key, value in values.items():
+        *parents, last = parts = key.strip().split(".")
+        if parts[0] not in CityConfig.model_fields:
+            raise InputError(
+                f"unknown key {parts[0]!r}{suggestion(parts[0], CityConfig.model_fields)}"
+            )
+        section = table
+        for parent in parents:
+            section = section.setdefault(parent, {})
+            if not isinstance(section, dict):
+                raise InputError(f"{key} conflicts with another setting of {parent}")
+        section[last] = value
+    return table
+
+
+def _with_uploads(admin: "Admin", table: dict[str, Any]) -> dict[str, Any]:
+    arms = table.get("arms")
+    for section in (table, *(arms.values() if isinstance(arms, dict) else ())):
+        if isinstance(section, dict) and isinstance(section.get("model"), str):
+            from couponry.bundle import Bundle
+
+            section["model"] = admin.upload(Bundle.read(section["model"]).to_bytes())
+    return table

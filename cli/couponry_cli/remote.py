@@ -1,0 +1,59 @@
+"""What the commands that talk to a running controller share."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from couponry.errors import InputError
+from couponry_cli.output import print_json, warn
+
+if TYPE_CHECKING:
+    from couponry.admin import Admin
+
+NoteOption = Annotated[str, typer.Option(help="Why, for the record of changes.")]
+
+_USERS_MISTAKES = ("INVALID_ARGUMENT", "NOT_FOUND", "UNAUTHENTICATED", "PERMISSION_DENIED")
+
+
+@contextmanager
+def connect(file: Path, read_only: bool = False) -> Iterator["Admin"]:
+    """A refused request exits 2; a controller that cannot be reached exits 1."""
+    from couponry.admin import Admin
+    from couponry.channels import CallError
+    from couponry.config import load_config
+
+    config = load_config(file)
+    role = "monitor" if read_only and not config.security.operator_key else "operator"
+    try:
+        with Admin(config, role, wait=5) as admin:
+            yield admin
+    except CallError as error:
+        if error.code.name in _USERS_MISTAKES:
+            raise InputError(error.message) from error
+        print(f"error: is a controller running? {error.message}", file=sys.stderr)
+        raise typer.Exit(1) from error
+
+
+def change_city(
+    admin: "Admin", city: str, done: str, note: str, as_json: bool, **change: Any
+) -> None:
+    """Make a change and say which engines have it. Exits 1 if any does not."""
+    from google.protobuf.json_format import MessageToDict
+
+    reply = admin.change(city, note, **change)
+    applied, failed = list(reply.applied_by), dict(reply.not_applied_by)
+    if as_json:
+        settings = MessageToDict(reply.settings)
+        print_json(
+            {"city": city, "settings": settings, "applied_by": applied, "not_applied_by": failed}
+        )
+    else:
+        print(f"{city}: {done}; in force on {len(applied)} of {len(applied) + len(failed)} workers")
+    for engine, cause in failed.items():
+        warn(f"the change is stored, but {engine} has not applied it: {cause}")
+    if failed:
+        raise typer.Exit(1)

@@ -1,0 +1,121 @@
+"""Purchases and refunds on their way into the ledger. Any controller takes them, leader or not."""
+
+import asyncio
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from couponry.config import ControllerConfig
+from couponry.days import DAY_SECONDS
+from couponry.errors import InputError, Overloaded, Unavailable
+from couponry.limits import MAX_BATCH, MAX_TEXT
+from couponry.tokens import Keyring
+from couponry.v1 import controller_pb2 as pb
+from couponry_controller import metrics
+from couponry_controller.ledger import keys, sales
+from couponry_controller.ledger.database import Database
+from couponry_controller.ledger.sales import Outcome, Purchase, Refund
+
+_MAX_WAITING_CALLS = 256
+_KEY_CACHE_SECONDS = 1.0
+
+ReportT = TypeVar("ReportT")
+CheckedT = TypeVar("CheckedT")
+
+
+def oldest_key_use(settings: ControllerConfig, now: float) -> float:
+    """Keys that were replaced before this are retired. A day is added for cut-off engines."""
+    return now - (settings.report_days + 1) * DAY_SECONDS
+
+
+class Intake:
+    def __init__(self, database: Database, settings: ControllerConfig) -> None:
+        self._database, self._settings = database, settings
+        self._writer = ThreadPoolExecutor(1, "intake")
+        self._waiting = 0
+        self._keyring, self._keys_read_at = Keyring([]), -math.inf
+        self.open = False
+        """Whether the ledger has been reached and is in this release's format."""
+
+    async def purchases(self, reports: Sequence[pb.Purchase]) -> list[Outcome]:
+        keyring = await self._current_keys()
+
+        def check(report: pb.Purchase) -> Purchase:
+            purchase_id = _checked_id(report.purchase_id, "purchase_id")
+            return Purchase(purchase_id, keyring.verify(report.offer_token))
+
+        def record(purchases: list[Purchase]) -> list[Outcome]:
+            oldest_offer = time.time() - self._settings.report_days * DAY_SECONDS
+            return sales.record_purchases(self._database, purchases, time.time(), oldest_offer)
+
+        return await self._take("purchase", reports, check, record)
+
+    async def refunds(self, reports: Sequence[pb.Refund]) -> list[Outcome]:
+        def check(report: pb.Refund) -> Refund:
+            amount = report.amount_micros if report.HasField("amount_micros") else None
+            if amount is not None and amount <= 0:
+                raise InputError("amount_micros must be positive, or absent for a full refund")
+            refund_id = _checked_id(report.refund_id, "refund_id")
+            return Refund(refund_id, _checked_id(report.purchase_id, "purchase_id"), amount)
+
+        def record(refunds: list[Refund]) -> list[Outcome]:
+            return sales.record_refunds(self._database, refunds, time.time())
+
+        return await self._take("refund", reports, check, record)
+
+    async def _take(
+        self,
+        kind: str,
+        reports: Sequence[ReportT],
+        check: Callable[[ReportT], CheckedT],
+        record: Callable[[list[CheckedT]], list[Outcome]],
+    ) -> list[Outcome]:
+        """A call that is cancelled, or passes its deadline, while it waits is never written."""
+        self._require_open()
+        if len(reports) > MAX_BATCH:
+            raise InputError(f"a report holds at most {MAX_BATCH} {kind}s, not {len(reports)}")
+        if self._waiting >= _MAX_WAITING_CALLS:
+            raise Overloaded("the ledger is behind; send the report again later")
+        refusals: dict[int, Outcome] = {}
+        checked = []
+        for row, report in enumerate(reports):
+            try:
+                checked.append(check(report))
+            except InputError as error:
+                refusals[row] = Outcome("refused", str(error))
+        self._waiting += 1
+        try:
+            loop = asyncio.get_running_loop()
+            outcomes = await loop.run_in_executor(self._writer, record, checked) if checked else []
+        finally:
+            self._waiting -= 1
+        for row, refusal in refusals.items():
+            outcomes.insert(row, refusal)
+        for status, count in Counter(outcome.status for outcome in outcomes).items():
+            metrics.REPORTS.labels(kind, status).inc(count)
+        return outcomes
+
+    async def _current_keys(self) -> Keyring:
+        self._require_open()
+        asked_at = time.monotonic()
+        if not self._keyring.keys or asked_at - self._keys_read_at > _KEY_CACHE_SECONDS:
+            oldest = oldest_key_use(self._settings, time.time())
+            self._keyring = await asyncio.to_thread(keys.load, self._database, oldest)
+            self._keys_read_at = asked_at
+        return self._keyring
+
+    def _require_open(self) -> None:
+        if not self.open:
+            raise Unavailable("the controller has not reached its ledger yet")
+
+    def close(self) -> None:
+        self._writer.shutdown(cancel_futures=True)
+
+
+def _checked_id(text: str, field: str) -> str:
+    if not 0 < len(text) <= MAX_TEXT or "\0" in text:
+        raise InputError(f"{field} must have 1 to {MAX_TEXT} characters, none of them NUL")
+    return text

@@ -1,0 +1,136 @@
+"""The cities that a leader serves: their stored settings and changes. Every call blocks."""
+
+import logging
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+
+from google.protobuf.json_format import MessageToDict
+
+from couponry.config.city import check_name
+from couponry.errors import InputError, NotFound, suggestion
+from couponry.schema import Lineage
+from couponry.v1.admin_pb2 import ChangeCityRequest
+from couponry_controller import settings as edits
+from couponry_controller.catalog import Catalog
+from couponry_controller.city_setup import Setup
+from couponry_controller.ledger import cities
+from couponry_controller.ledger.cities import Change, Settings, StoredCity
+from couponry_controller.ledger.lease import Lease
+
+log = logging.getLogger(__name__)
+
+_MAX_NOTE = 1000
+
+
+class Roster:
+    def __init__(self, lease: Lease, catalog: Catalog) -> None:
+        self._lease, self._catalog = lease, catalog
+
+    def open(self, in_file: Mapping[str, Settings], author: str) -> dict[str, Setup | None]:
+        """Take in what the file has changed, and set up every city; None for one that cannot be."""
+        stored = cities.load(self._lease.database)
+        for name in sorted({*stored, *in_file}):
+            old = stored.get(name)
+            if name in in_file and (old is None or old.file_settings != in_file[name]):
+                self._take_from_file(name, old, in_file[name], author)
+            elif old and name not in in_file and old.file_settings is not None:
+                change = Change(time.time(), "file", author, "removed", "", old.settings, {})
+                cities.save(self._lease, name, None, change)
+        return {
+            name: self._reopen(name, c) for name, c in cities.load(self._lease.database).items()
+        }
+
+    def stored(self, name: str) -> StoredCity:
+        known = cities.load(self._lease.database)
+        if name not in known:
+            raise NotFound(f"unknown city {name[:64]!r}{suggestion(name[:64], known)}")
+        return known[name]
+
+    def history(self, name: str) -> list[Change]:
+        return cities.changes_of(self._lease.database, name)
+
+    def change(self, request: ChangeCityRequest) -> Setup:
+        """Check and store a change. A refused change leaves no trace."""
+        name, kind = request.city, request.WhichOneof("change")
+        texts = request.author, request.note, request.request_id
+        if any(len(text) > _MAX_NOTE or "\0" in text for text in texts):
+            raise InputError(f"author, note and request_id hold {_MAX_NOTE} characters, and no NUL")
+        history = self.history(check_name(name))
+        repeated = request.request_id and any(c.request_id == request.request_id for c in history)
+
+        old = None
+        if kind == "add" and not repeated:
+            if name in cities.load(self._lease.database):
+                raise InputError(f"city {name!r} already exists")
+            settings = MessageToDict(request.add)
+        else:
+            old = self.stored(name)
+            settings = old.settings if repeated else self._edited(old.settings, request, history)
+        lineage = self._catalog.lineage(old.schema_version) if old else Lineage()
+        setup = self._catalog.setup(name, settings, lineage)
+        if not old or edits.settings_of(setup.config) != old.settings:
+            self._save(setup, old, old.file_settings if old else None, str(kind), *texts)
+        return setup
+
+    def _edited(self, old: Settings, request: ChangeCityRequest, history: list[Change]) -> Settings:
+        match request.WhichOneof("change"):
+            case "update":
+                return edits.patched(old, MessageToDict(request.update))
+            case "deploy":
+                deploy = request.deploy
+                has_plan = self._catalog.facts(deploy.model_version).has_plan
+                share = deploy.share if deploy.HasField("share") else None
+                return edits.deployed(
+                    old, deploy.model_version, has_plan, deploy.arm, share, deploy.strategy
+                )
+            case "roll_back":
+                return edits.rolled_back(old, history)
+        raise InputError("the request names no change")
+
+    def _take_from_file(
+        self, name: str, old: StoredCity | None, in_file: Settings, author: str
+    ) -> None:
+        """The file is valid alone. What does not fit it gives way, as the record says."""
+        if old:
+            for settings, note in (
+                (edits.after_file(old, in_file), ""),
+                (in_file, "earlier commands did not fit the file, and were dropped"),
+            ):
+                with suppress(InputError):
+                    lineage = self._catalog.lineage(old.schema_version)
+                    setup = self._catalog.setup(name, settings, lineage)
+                    return self._save(setup, old, in_file, "file", author, note, "")
+        note = "the features did not fit the earlier ones, so all starts afresh" if old else ""
+        setup = self._catalog.setup(name, in_file, Lineage())
+        return self._save(setup, old, in_file, "file", author, note, "")
+
+    def _reopen(self, name: str, stored: StoredCity) -> Setup | None:
+        try:
+            lineage = self._catalog.lineage(stored.schema_version)
+            return self._catalog.setup(name, stored.settings, lineage)
+        except InputError as error:
+            log.error("city cannot be served", extra={"city": name, "cause": str(error)})
+            return None
+
+    def _save(
+        self,
+        setup: Setup,
+        old: StoredCity | None,
+        in_file: Settings | None,
+        kind: str,
+        author: str,
+        note: str,
+        request_id: str,
+    ) -> None:
+        new, before = edits.settings_of(setup.config), old.settings if old else {}
+        self._catalog.store_lineage(setup.lineage)
+        change = Change(time.time(), kind, author, note, request_id, before, new)
+        cities.save(
+            self._lease, setup.name, StoredCity(new, in_file, setup.lineage.version), change
+        )
+        changed = edits.differences(before, new)
+        log.info(
+            "city changed",
+            extra={"city": setup.name, "kind": kind, "by": author, "keys": changed, "note": note},
+        )

@@ -1,0 +1,113 @@
+"""The controller process: wires the ledger, the election and the ports together."""
+
+import asyncio
+import gc
+import logging
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+from prometheus_client import REGISTRY
+
+from couponry.config import Config
+from couponry.errors import InputError, Unavailable
+from couponry.serving.access import Access
+from couponry.serving.listener import Listener, check_free
+from couponry.serving.logs import start_logging
+from couponry.serving.processes import cancel, run_beside, run_until_stopped
+from couponry.serving.web import Page, metrics_page, serve_pages
+from couponry.v1.admin_pb2 import GetStatusResponse
+from couponry.v1.admin_pb2_grpc import add_AdminServiceServicer_to_server
+from couponry.v1.controller_pb2_grpc import add_ControllerServiceServicer_to_server
+from couponry_controller.admin import AdminService
+from couponry_controller.catalog import Catalog
+from couponry_controller.election import Election
+from couponry_controller.intake import Intake
+from couponry_controller.leader import Trial
+from couponry_controller.ledger.database import Database, connect
+from couponry_controller.ledger.migrations import migrate
+from couponry_controller.metrics import StatusCollector
+from couponry_controller.page import StatusPage
+from couponry_controller.service import ControllerService
+
+log = logging.getLogger(__name__)
+
+_SERVICES = ["couponry.v1.ControllerService", "couponry.v1.AdminService"]
+
+
+def run_controller(config: Config, trial: Trial | None = None) -> None:
+    start_logging("controller")
+    access = Access(config.security)
+    access.check_listener(config.controller.listen)
+    check_free(config.controller.listen)
+    with closing(connect(config.controller.store)) as database:
+        database.claim()
+        run_until_stopped(lambda stop: _Controller(config, access, database).serve(trial, stop))
+
+
+class _Controller:
+    def __init__(self, config: Config, access: Access, database: Database) -> None:
+        self._settings, self._access, self._database = config.controller, access, database
+        self._loop = asyncio.get_running_loop()
+        self._loop.set_default_executor(ThreadPoolExecutor(8, "ledger"))  # also caps connections
+        self._catalog = Catalog(database)
+        self._file_cities = self._catalog.read_file_cities(config)
+        name = f"{socket.gethostname()}:{self._settings.listen.rpartition(':')[2]}"
+        self._election = Election(name, database, self._catalog, self._settings)
+        self._intake = Intake(database, self._settings)
+
+        self._listener = Listener(access, _SERVICES)
+        self._admin = AdminService(access, self._election, self._catalog)
+        service = ControllerService(access, self._intake, self._election, self._catalog)
+        # The generated types know streams only as generators; these use `read` and `write`.
+        add_ControllerServiceServicer_to_server(service, self._listener.server)  # type: ignore[arg-type]
+        add_AdminServiceServicer_to_server(self._admin, self._listener.server)  # type: ignore[arg-type]
+
+    async def serve(self, trial: Trial | None, stop: asyncio.Event) -> None:
+        REGISTRY.register(StatusCollector(self._status))
+        pages: dict[str, Page] = {
+            "/": StatusPage(self._status, self._database),
+            "/metrics": metrics_page(REGISTRY),
+        }
+        with serve_pages(self._settings.http_listen, self._access, pages) as url:
+            self._admin.status_page = url
+            await self._listener.prepare(self._settings.probe_listen)
+            await self._listener.start(self._settings.listen)
+            log.info("listening", extra={"address": self._settings.listen, "status_page": url})
+            gc.freeze()
+            working = asyncio.create_task(self._work(trial))
+            try:
+                await run_beside(stop, working)
+            finally:
+                await self._listener.set_serving(False)
+                await cancel(working)  # hands the lease over, and ends the streams
+                await self._listener.stop()
+                self._intake.close()
+                log.info("stopped")
+
+    async def _work(self, trial: Trial | None) -> None:
+        await self._open_ledger()
+        self._intake.open = True
+        await self._listener.set_serving(True)
+        await self._election.run(self._file_cities, trial)
+
+    async def _open_ledger(self) -> None:
+        """A database server may come up later; a bad file will not mend itself."""
+        while True:
+            try:
+                await asyncio.to_thread(migrate, self._database)
+                return await asyncio.to_thread(self._catalog.store_file_bundles)
+            except Unavailable as error:
+                if not self._database.shared:
+                    raise InputError(str(error)) from error
+                log.warning("waiting for the ledger", extra={"cause": str(error)})
+                await asyncio.sleep(1)
+
+    def _status(self) -> GetStatusResponse:
+        """For the HTTP threads."""
+        status = asyncio.run_coroutine_threadsafe(self._election.leader.status(), self._loop)
+        try:
+            return status.result(5)
+        except TimeoutError:
+            status.cancel()
+            raise Unavailable("the leader is busy") from None

@@ -1,0 +1,105 @@
+"""How a city's settings change: by command, by deploy, by rollback and by the config file. No I/O.
+
+Between file and command the later change wins, key by key. A key that the file has not changed
+since a controller last read it keeps the value that a command gave it.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from couponry.config import CityConfig
+from couponry.errors import InputError, NotFound
+from couponry_controller.ledger.cities import Change, Settings, StoredCity
+
+_DEPLOYED_KEYS = ("model", "arms")
+
+
+def settings_of(config: CityConfig) -> Settings:
+    return config.model_dump(mode="json", exclude_unset=True)
+
+
+def differences(old: Settings, new: Settings) -> list[str]:
+    return [key for key in {**old, **new} if old.get(key) != new.get(key)]
+
+
+def patched(settings: Settings, patch: Mapping[str, Any]) -> Settings:
+    """Apply a JSON merge patch (RFC 7396)."""
+    if "arms" in patch:
+        settings = {**settings, "arms": _arms(settings)}
+    return _merged(settings, patch)
+
+
+def after_file(stored: StoredCity, in_file: Settings) -> Settings:
+    if stored.file_settings is None:
+        return in_file
+    return _taking(stored.settings, in_file, differences(stored.file_settings, in_file))
+
+
+def deployed(
+    settings: Settings, version: str, has_plan: bool, arm: str, share: float | None, strategy: str
+) -> Settings:
+    """Give a bundle to the city, or to one arm, which takes its share from the others."""
+    arms = _arms(settings)
+    if not arm:
+        if share is not None or strategy:
+            raise InputError("a share or a strategy needs an arm's name")
+        if all(a.get("model") or a.get("strategy") in ("random", "manual") for a in arms.values()):
+            raise InputError("no arm would price with the city's bundle; name an arm and its share")
+        return {**settings, "model": version}
+
+    if arm not in arms and share is None:
+        raise InputError(f"arm {arm!r} is new, so it needs a share")
+    target = {**arms.get(arm, {"strategy": "offline-ip"} if has_plan else {}), "model": version}
+    if strategy:
+        target["strategy"] = strategy
+    if share is not None:
+        if not 0 <= share <= 1:
+            raise InputError(f"a share lies between 0 and 1, not {share}")
+        others = {name: a.get("share", 1.0) for name, a in arms.items() if name != arm}
+        scale = (1 - share) / (sum(others.values()) or 1)
+        arms = {n: {**arms[n], "share": round(old * scale, 9)} for n, old in others.items()}
+        target["share"] = share
+    return {**settings, "arms": {**arms, arm: target}}
+
+
+def rolled_back(settings: Settings, changes: Sequence[Change]) -> Settings:
+    """Go back to the bundles and arms from before the latest deploy that still stands."""
+    undone = 0
+    for change in reversed(changes):
+        if not change.old:
+            break  # the city was added here
+        if change.kind == "roll_back":
+            undone += 1
+        elif _is_deploy(change):
+            if not undone:
+                return _taking(settings, change.old, _DEPLOYED_KEYS)
+            undone -= 1
+    raise NotFound("there is no deploy to roll back")
+
+
+def _is_deploy(change: Change) -> bool:
+    """An edit that brings in another bundle is a deploy too, whether by file or by command."""
+
+    def bundles(settings: Settings) -> set[str | None]:
+        return {section.get("model") for section in (settings, *_arms(settings).values())}
+
+    return change.kind == "deploy" or bool(bundles(change.new) - bundles(change.old) - {None})
+
+
+def _arms(settings: Settings) -> dict[str, Settings]:
+    return dict(settings.get("arms", {"main": {}}))
+
+
+def _taking(settings: Settings, source: Settings, keys: Sequence[str]) -> Settings:
+    kept = {key: value for key, value in settings.items() if key not in keys}
+    return kept | {key: source[key] for key in keys if key in source}
+
+
+def _merged(target: Any, patch: Mapping[str, Any]) -> Settings:
+    merged = dict(target) if isinstance(target, Mapping) else {}
+    for key, value in patch.items():
+        if value is None:
+            merged.pop(key, None)
+        else:
+            merged[key] = _merged(merged.get(key), value) if isinstance(value, Mapping) else value
+    return merged
