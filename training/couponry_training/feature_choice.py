@@ -1,5 +1,6 @@
 """Infers a schema: which of a log's columns describe a customer, and which are categories."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 
@@ -17,6 +18,8 @@ MAX_CATEGORIES = 1000
 _MAX_COUNTED = 50_000  # distinct values, past which a column is taken for an id or free text
 _SAMPLE_ROWS = 10_000
 _FEW = 20
+_SERIAL_1970 = 25_569  # a spreadsheet's number for 1970-01-01; Unix times are larger still
+_DATE_NAME = re.compile(r"(?i)(^|[ _])(date|datetime|time|timestamp|ts)$|^date[ _]|[ _](at|on)$")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = (
     r"(?i)^(\d{4}[-/.年]\d\d?[-/.月]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?\b|\d\d?:\d\d(:\d\d|$)"
@@ -110,9 +113,13 @@ def _doubt_about_type(dtype: pl.DataType) -> str | None:
 
 def _doubt_about_numbers(column: pl.Series) -> str | None:
     values = column.cast(NUMBER).fill_nan(None).drop_nulls()
-    if len(values) < _FEW or (values != values.round()).any():
+    if len(values) < _FEW:
         return None
     low, high = values.sort().gather([0, -1])
+    if low >= _SERIAL_1970 and _DATE_NAME.search(column.name):
+        return "dates"
+    if (values != values.round()).any():
+        return None
     if low >= 19000101 and high <= 21001231:
         return "dates"
     if values.n_unique() < 0.95 * len(values):

@@ -5,8 +5,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
-from couponry.arrays import Bools, Floats
+from couponry.arrays import Bools, Floats, Ints
 from couponry.errors import InputError
 from couponry.ladder import MAX_PRICE, label
 from couponry.progress import Progress, silent
@@ -131,9 +132,20 @@ def _find_roles(table: Table, columns: LogColumns) -> _Roles:
         twice = max(roles.names, key=roles.names.count)
         raise InputError(f"column {twice!r} is named for two different purposes")
     for name in amount, list_price:
-        if isinstance(name, str) and (example := table.survey(name).percent):
-            raise InputError(f"{example} is a percentage; prices and coupons must be amounts")
+        if isinstance(name, str):
+            _check_amounts(table, name)
     return roles
+
+
+def _check_amounts(table: Table, name: str) -> None:
+    """Percentages and yes or no can be read as numbers, but not as money."""
+    survey = table.survey(name)
+    if survey.percent:
+        raise InputError(f"{survey.percent} is a percentage; prices and coupons must be amounts")
+    if survey.word:
+        raise InputError(f"{survey.word} is not an amount")
+    if table.as_written(name) == pl.Boolean:
+        raise InputError(f"{table.origin}, column {name!r}: true or false is not an amount")
 
 
 def _list_price(table: Table, given: str | float | None) -> str | float:
@@ -216,13 +228,12 @@ def _check_learnable(table: Table, roles: _Roles, prices: Floats, purchased: Boo
         )
 
 
-def _row_hashes(
-    schema: Schema, features: Floats, prices: Floats, purchased: Bools
-) -> np.ndarray[tuple[int, ...], np.dtype[np.uint64]]:
+def _row_hashes(schema: Schema, features: Floats, prices: Floats, purchased: Bools) -> Ints:
     """A weighted sum of each row's bits. Weights come from names, so column order is no matter."""
     names = [fold(feature.name) for feature in schema.features] + [" price", " purchased"]
     digests = b"".join(hashlib.sha256(name.encode()).digest()[:8] for name in names)
     weights = np.frombuffer(digests, "<u8") | np.uint64(1)
     values = np.column_stack([features, prices.astype(np.float32), purchased]) + np.float32(0)
     values[np.isnan(values)] = np.nan  # NaN has many bit patterns, as zero had two
-    return np.einsum("ij,j->i", values.view(np.uint32), weights, dtype=np.uint64)
+    hashes: Ints = np.einsum("ij,j->i", values.view(np.uint32), weights, dtype=np.uint64)
+    return hashes

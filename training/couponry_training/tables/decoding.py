@@ -1,10 +1,8 @@
 """From a file's bytes to its text: compression and encoding."""
 
-import bz2
 import codecs
 import gzip
 import io
-import lzma
 import re
 import zlib
 from collections.abc import Iterator
@@ -71,7 +69,11 @@ def text_file(path: Path, origin: str, encoding: str | None) -> TextFile:
             if zeros.count(0) > len(zeros) / 2 and start.count(0) < len(start) * 0.6:
                 return TextFile(path, origin, name, [])
         if b"\0" in start:
-            raise InputError(f"{origin} is not a CSV, TSV, Parquet, JSON Lines or Excel file")
+            row = start.count(b"\n", 0, start.index(0)) + 1
+            raise InputError(
+                f"{origin}, row {row}: found a NUL byte, so the file is damaged or is not "
+                "CSV, TSV, Parquet, JSON Lines or Excel"
+            )
         raw.seek(0)
         lines = _lines_beyond_ascii(raw)
     # Mostly UTF-8 is UTF-8 with a damaged line, which reading will point to.
@@ -89,18 +91,11 @@ def text_file(path: Path, origin: str, encoding: str | None) -> TextFile:
 @contextmanager
 def _unpacked(path: Path, origin: str) -> Iterator[IO[bytes]]:
     with path.open("rb") as file:
-        magic = file.read(10)
+        zipped = file.read(2) == b"\x1f\x8b"
         file.seek(0)
         try:
-            if magic.startswith(b"\x1f\x8b"):
-                yield cast(IO[bytes], gzip.GzipFile(fileobj=file))
-            elif magic.startswith(b"BZh") and magic.endswith(b"1AY&SY"):
-                yield bz2.BZ2File(file)
-            elif magic.startswith(b"\xfd7zXZ"):
-                yield lzma.LZMAFile(file)
-            else:
-                yield file
-        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+            yield cast(IO[bytes], gzip.GzipFile(fileobj=file)) if zipped else file
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise InputError(f"{origin} is damaged or cut short: {error}") from error
 
 

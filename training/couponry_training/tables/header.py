@@ -7,12 +7,14 @@ from dataclasses import dataclass
 import polars as pl
 
 from couponry.errors import InputError
-from couponry_training.tables.cells import unguarded
+from couponry_training.tables.cells import CURRENCY, unguarded
 from couponry_training.tables.names import UNNAMED, tidy
 from couponry_training.tables.parts import Batch
 
 TOP_ROWS = 200  # how far down the header is looked for
 _NUMBER = re.compile(r"[-+]?[\d.,]+")
+_UNIT = rf"^(|-+|%|{CURRENCY}|\(\D+\)|\[\D+\])$"
+_TOTAL = r"(?i)^\s*((grand )?totals?|sum|summe|gesamt|合计|总计):?\s*$"
 
 
 @dataclass(frozen=True)
@@ -22,10 +24,11 @@ class Header:
     cells: list[str]
     places: dict[str, int]
     """Where each column is. One with neither a name nor a value is not a column."""
+    units_row: int | None
     warnings: list[str]
 
     def batch(self, grid: pl.DataFrame, rows: pl.Series, columns: Sequence[str]) -> Batch:
-        """Name the text cells below the header, without empty rows and repeats of the header."""
+        """Name the text cells below the header, without the rows that hold no data."""
         cells = grid.get_columns()
         for place in sorted(set(range(grid.width)) - set(self.places.values())):
             if (filled := cells[place].str.strip_chars() != "").any():
@@ -38,11 +41,16 @@ class Header:
         if len(empty) and not any("empty rows" in warning for warning in self.warnings):
             self.warnings.append(f"{self.origin}: skipped empty rows, first row {rows[empty[0]]}")
         frame = pl.DataFrame({name: cells[self.places[name]] for name in columns})
-        if len(empty) or len(repeated):
-            kept = pl.repeat(True, len(rows), eager=True).scatter(empty, False)
-            kept.scatter(repeated, False)
-            frame, rows = frame.filter(kept), rows.filter(kept)
-        return Batch(frame, self.origin, rows)
+        kept = rows.ne_missing(self.units_row).scatter(empty, False).scatter(repeated, False)
+        self._refuse_total(cells[min(self.places.values())].filter(kept), rows.filter(kept))
+        return Batch(frame.filter(kept), self.origin, rows.filter(kept))
+
+    def _refuse_total(self, labels: pl.Series, rows: pl.Series) -> None:
+        ends_in_total = len(labels) > 1 and labels.tail(1).str.contains(_TOTAL).any()
+        if ends_in_total and (labels == labels[-1]).sum() == 1:
+            raise InputError(
+                f"{self.origin}, row {rows[-1]}: {labels[-1]!r} begins a row of totals; remove it"
+            )
 
     def _reading(self, cells: list[pl.Series], texts: Sequence[str]) -> pl.Series:
         """The indices of the rows that read as `texts`."""
@@ -79,7 +87,10 @@ def find_header(origin: str, top: dict[int, list[str]], given_row: int | None) -
     places = dict(zip(column_names(origin, ((p, names[p]) for p in used)), used, strict=True))
     titled = given_row is None and row > min(filled)
     warnings = [f"{origin}: took row {row} as the header and skipped what is above it"] * titled
-    return Header(origin, row, cells, places, warnings)
+    units = pl.Series(filled.get(row + 1, ["1"])).str.strip_chars().str.contains(_UNIT).all()
+    if units:
+        warnings.append(f"{origin}: skipped row {row + 1}, which holds only units")
+    return Header(origin, row, cells, places, row + 1 if units else None, warnings)
 
 
 def column_names(origin: str, headings: Iterable[tuple[int, str]]) -> list[str]:

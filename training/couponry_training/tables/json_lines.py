@@ -19,6 +19,8 @@ def json_lines_part(file: TextFile) -> Part:
     for _, record in _records(file):
         keys.update(record)
         count += 1
+    if not count:
+        raise InputError(f"{file.origin} is empty")
     key_of = dict(zip(column_names(file.origin, enumerate(keys)), keys, strict=True))
 
     def read(columns: Sequence[str]) -> Iterator[Batch]:

@@ -21,7 +21,7 @@ from couponry_training.tables.parts import Batch, Part
 from couponry_training.tables.typed import pandas_part, parquet_part, polars_part
 from couponry_training.tables.workbook import workbook_part
 
-_TABLE_NAME = re.compile(r"[^.]+|.*\.(csv|tsv|jsonl?|ndjson|parquet|pq|xlsx)(\.(gz|bz2|xz))?", re.I)
+_TABLE_NAME = re.compile(r"[^.]+|.*\.(csv|tsv|jsonl?|ndjson|parquet|pq|xlsx)(\.gz)?", re.I)
 _WORKBOOK_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
@@ -88,12 +88,16 @@ def _recognise(path: Path, origin: str, options: ReadOptions) -> Part:
         magic = raw.read(4)
     if magic == b"PAR1":
         return parquet_part(path, origin)
+    if origin.lower().endswith(".parquet"):
+        raise InputError(f"{origin} is damaged: it does not begin as a Parquet file does")
     if magic in _WORKBOOK_MAGIC:
         return workbook_part(path, origin, options)
     file = text_file(path, origin, options.encoding)
     with file.open() as text:
         is_json = re.match(r'\s*(\[\s*)?\{\s*["}]', text.read(4096))
-    return json_lines_part(file) if is_json else delimited_part(file, options)
+    if is_json or {".jsonl", ".ndjson"} & set(Path(origin.lower()).suffixes):
+        return json_lines_part(file)
+    return delimited_part(file, options)
 
 
 def _partitions(file: Path, source: Path) -> dict[str, str | None]:

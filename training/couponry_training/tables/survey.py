@@ -11,6 +11,8 @@ from couponry_training.tables.parts import Batch
 
 _LONG_RUN = 1000  # after this many numbers a word is a change of type, however many follow
 _PLAIN_BUT_AMBIGUOUS = r"^[-+]?[1-9]\d{0,2}\.\d{3}$"
+# Spares ids, dates and sentences, which are nearly all distinct, the work of being parsed.
+_SURELY_A_WORD = r"[0-9][-/:a-df-z][0-9]|(?:[A-Za-z].*){9}|^[a-jl-y][A-Za-z_-]*[0-9]"
 _CODE = r"^(0\d+|\d{19,})$"  # a number would lose the leading zeros, or the last digits
 
 
@@ -23,6 +25,8 @@ class Survey:
     words: int = 0
     truths: int = 0
     whole: bool = True
+    binary: bool = True
+    """Every number is 0 or 1, so that a yes or a no among them has a plain meaning."""
     codes: bool = False
     numbers_before_word: int = 0
     word: str | None = None
@@ -48,6 +52,7 @@ class Survey:
         self.numbers += column.len() - column.null_count()
         if self.whole:
             self.whole = column.cast(pl.Int64, strict=False).null_count() == column.null_count()
+        self.binary = self.binary and column.cast(pl.Float64).is_in([0.0, 1.0]).all()
         self.codes = self.codes or column.str.contains(_CODE).any()
         if not self.whole and "." not in self.marks:
             ambiguous = column.str.contains(_PLAIN_BUT_AMBIGUOUS)
@@ -56,7 +61,8 @@ class Survey:
                 self.marks["."] = example
 
     def _add_any(self, batch: Batch, column: pl.Series) -> None:
-        distinct = column.drop_nulls().unique()
+        surely_word = column.str.contains(_SURELY_A_WORD).fill_null(False)
+        distinct = column.filter(~surely_word).drop_nulls().unique()
 
         def among(chosen: pl.Series) -> pl.Series:
             return column.is_in(distinct.filter(chosen).implode()).fill_null(False)
@@ -68,7 +74,7 @@ class Survey:
         infinite = distinct.cast(pl.Float64, strict=False).is_infinite().fill_null(False)
         missing = cells.is_missing(distinct)
         numeric = point.is_not_null() | comma.is_not_null() | infinite
-        is_number, is_word = among(numeric), among(~numeric & ~missing)
+        is_number, is_word = among(numeric), among(~numeric & ~missing) | surely_word
         if self.word is None and is_word.any():
             self.word = self._example(batch, is_word)
             before = is_number.head(is_word.arg_true()[0])
@@ -80,6 +86,7 @@ class Survey:
         if not numeric.any():
             return
         self.whole &= distinct.filter(numeric).str.contains(r"^[-+]?\d{1,18}$").all()
+        self.binary &= point.fill_null(comma).is_in([0.0, 1.0]).all()
         self.codes |= distinct.str.contains(_CODE).any()
         self.percent = self.percent or example(numeric & distinct.str.ends_with("%"))
         self.ambiguous = self.ambiguous or example(point != comma)
@@ -141,7 +148,9 @@ class Survey:
             return plain
         column = column.str.strip_chars()
         distinct = column.drop_nulls().unique()
-        values = cells.numbers(distinct, decimal).fill_null(cells.answers(distinct))
+        values = cells.numbers(distinct, decimal)
+        if self.binary:
+            values = values.fill_null(cells.answers(distinct))
         plain = distinct.cast(pl.Float64, strict=False)
         values = values.zip_with(~plain.is_infinite().fill_null(False), plain)
         wrong = distinct.filter(values.is_null() & ~cells.is_missing(distinct))
