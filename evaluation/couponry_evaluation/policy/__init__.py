@@ -1,0 +1,6 @@
+"""Off-policy evaluation: what a bundle would earn, judged on a log of randomised prices."""
+
+from couponry_evaluation.policy.evaluation import Evaluation, evaluate
+from couponry_evaluation.policy.presentation import page
+
+__all__ = ["Evaluation", "evaluate", "page"]
