@@ -1,0 +1,90 @@
+"""`couponry export`: live offers and their outcomes, as a log to train on."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from couponry_cli import output
+from couponry_cli.table_options import column_list
+
+City = Annotated[str, typer.Option("--city", metavar="NAME", help="The city.")]
+Since = Annotated[
+    str | None, typer.Option("--since", metavar="DAY", help="The first day, like 2026-03-01.")
+]
+Until = Annotated[str | None, typer.Option("--until", metavar="DAY", help="The last day.")]
+DecisionLogs = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--decision-log",
+        metavar="FOLDER",
+        help="Read this decision log in place of the config's. Repeat it for each engine.",
+    ),
+]
+SettleMinutes = Annotated[
+    float,
+    typer.Option(
+        "--settle-minutes",
+        metavar="N",
+        min=0,
+        help="Take only offers that expired this long ago, if purchases are reported late.",
+    ),
+]
+
+
+def register(app: typer.Typer) -> None:
+    app.command(rich_help_panel=output.MODELS)(export)
+
+
+def export(
+    city: City,
+    out: Annotated[
+        Path, typer.Option(metavar="LOG", help="A .parquet, .csv, .tsv or .jsonl file to write.")
+    ],
+    config: output.ConfigOption = output.DEFAULT_CONFIG,
+    since: Since = None,
+    until: Until = None,
+    arms: Annotated[
+        list[str] | None,
+        typer.Option(metavar="A,B", help="The arms to take. Default: those with random prices."),
+    ] = None,
+    reasons: Annotated[
+        list[str] | None,
+        typer.Option(metavar="A,B", help="The reason codes to take. Default: allocated."),
+    ] = None,
+    decision_log: DecisionLogs = None,
+    settle_minutes: SettleMinutes = 0.0,
+    as_json: output.JsonFlag = False,
+) -> None:
+    """Join expired offers with their purchases and refunds, into a log for train.
+
+    Example: couponry export --config couponry.toml --city hangzhou --out log.parquet
+    """
+    from couponry.config import load_config
+    from couponry_evaluation.live import export as exporting
+    from couponry_evaluation.live.offers import Selection
+
+    with output.progress() as progress:
+        result = exporting.export(
+            load_config(config),
+            Selection(city, since, until, decision_log or ()),
+            out,
+            arms=column_list(arms),
+            reasons=column_list(reasons) or ("allocated",),
+            settle_minutes=settle_minutes,
+            progress=progress,
+        )
+    for warning in result.warnings:
+        output.warn(warning)
+    if as_json:
+        output.print_json({**asdict(result), "out": str(out)})
+        return
+    print(f"Wrote {out}: {result.rows:,} rows, {result.purchases:,} of them purchased")
+    print_coverage(result.days, result.left_out)
+
+
+def print_coverage(days: list[str], left_out: dict[str, int]) -> None:
+    print(f"Days: {days[0]}" + (f" to {days[-1]}" if len(days) > 1 else ""))
+    if left_out:
+        print("Offers left out:", ", ".join(f"{n:,} {cause}" for cause, n in left_out.items()))
