@@ -1,0 +1,83 @@
+"""The paper's strategies in a synthetic city, each learning from one randomised log.
+
+Pacing is ideal: Manual, LDM and LDM-IR get the λ at which their true average price is the floor.
+Offline-IP is decided in advance, so it keeps whatever its model's errors give it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+from scipy.optimize import brentq
+
+from couponry.arrays import Floats, Ints
+from couponry.model import Model
+from couponry.solver import solve
+from couponry_evaluation.offline_ip.groups import cluster, price_groups
+from couponry_evaluation.offline_ip.show_up import ShowUpModel
+from couponry_evaluation.paper.findings import RULE, Run
+from couponry_evaluation.synthetic import SyntheticCity
+from couponry_training.training import train
+
+SEGMENTS = ("New", "Churned", "Low frequency", "Medium frequency", "High frequency")
+_SEGMENT_EDGES = (-1.0, -0.3, 0.5, 1.3)  # on x0, which sets the level of demand
+_ABSENT_SHIFT = 0.5  # those who stay away are this much more sensitive to price
+
+
+def segments(customers: Floats) -> Ints:
+    return np.searchsorted(_SEGMENT_EDGES, customers[:, 0])
+
+
+class Strategies:
+    def __init__(self, city: SyntheticCity, log_rows: int, run: Run) -> None:
+        self._city, self._run = city, run
+        log = city.log(log_rows, run.rng)
+        self._model = Model(train(log, family="plain"), pl.thread_pool_size())
+        cells = segments(log.select("x0").to_numpy()), np.searchsorted(RULE.prices, log["price"])
+        offers, sales = np.zeros((2, len(SEGMENTS), len(RULE.ladder)))
+        np.add.at(offers, cells, 1)
+        np.add.at(sales, cells, log["purchased"].to_numpy())
+        self._segment_curves = sales / offers.clip(1)
+
+    def places(self, strategy: str, customers: Floats) -> Ints:
+        """Each arriving customer's place on the ladder."""
+        if strategy == "Random":
+            return self._run.rng.integers(len(RULE.ladder), size=len(customers))
+        if strategy == "Offline-IP":
+            return self._planned(customers)
+        if strategy == "Manual":
+            return self._paced(self._segment_curves[segments(customers)], customers)
+        return self._paced(self._model.curves(customers, projected=strategy == "LDM-IR"), customers)
+
+    def gain(self, customers: Floats, places: Ints) -> float:
+        """True revenue, relative to the best unpersonalised mix at the same average price."""
+        truth = self._city.curves(customers)
+        sold = truth[np.arange(len(truth)), places]
+        revenue = float(sold @ RULE.prices[places])
+        same_price = replace(RULE, floor=min(revenue / sold.sum(), RULE.ladder.list_price))
+        return revenue / solve(truth.mean(axis=0)[None], same_price).upper_bound / len(truth) - 1
+
+    def _paced(self, curves: Floats, customers: Floats) -> Ints:
+        slacks = self._city.curves(customers) * (RULE.prices - RULE.floor)
+        draws, rows = self._run.rng.random(len(curves)), np.arange(len(curves))
+
+        def choices(cost: float) -> Ints:
+            return RULE.choose(curves, RULE.lam(cost), draws)
+
+        def slack(cost: float) -> float:
+            return float(slacks[rows, choices(cost)].sum())
+
+        if slack(0.0) >= 0:
+            return choices(0.0)
+        return choices(brentq(slack, 0.0, RULE.floor, xtol=RULE.spread / 1000))
+
+    def _planned(self, arrivals: Floats) -> Ints:
+        """The plan also covers as many registered customers who do not come."""
+        rng = self._run.rng
+        registered = np.vstack([arrivals, self._city.customers(len(arrivals), rng, _ABSENT_SHIFT)])
+        # Bayes' rule for two normal crowds: the true chance that a registered customer comes.
+        true_chances = 1 / (1 + np.exp(_ABSENT_SHIFT * (registered[:, 1] - _ABSENT_SHIFT / 2)))
+        came_yesterday = rng.random(len(registered)) < true_chances
+        chances = ShowUpModel(registered, came_yesterday).chances(registered)
+        groups = cluster(self._model.curves(registered), chances, self._run.size(2000, least=100))
+        return price_groups(groups, RULE).places[groups.members[: len(arrivals)]]
