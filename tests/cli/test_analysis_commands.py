@@ -1,6 +1,7 @@
 """`evaluate`, `plan`, `export`, `experiment` and `reproduce`, as a user types them."""
 
 import json
+import subprocess
 import sys
 from pathlib import Path
 
@@ -123,4 +124,9 @@ def test_export_and_experiment_read_the_same_past(run, tmp_path) -> None:
 def test_reproduce_shows_the_printed_figures_beside_ours(run) -> None:
     code, out, _ = run("reproduce --only 4 --scale 0.001")
     assert code == 0 and "Synthetic" in out and "[+11.414%]" in out
-    assert len(json.loads(run("reproduce --only 4 --scale 0.001 --json")[1])["table_4"]) == 8
+
+
+def test_highs_adds_nothing_to_json_in_a_pipe(monkeypatch) -> None:
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
+    line = "-m couponry_cli reproduce --only 4 --scale 0.001 --json"
+    assert len(json.loads(subprocess.check_output([sys.executable, *line.split()]))["table_4"]) == 8

@@ -1,5 +1,6 @@
 """Groups of customers with similar curves, and the integer program that gives each a price."""
 
+import ctypes
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -96,6 +97,7 @@ def _stdout_discarded() -> Iterator[None]:
         os.dup2(nowhere, 1)
         yield
     finally:
+        ctypes.CDLL("ucrtbase" if os.name == "nt" else None).fflush(None)  # C buffers a pipe
         os.dup2(stdout, 1)
         os.close(stdout)
         os.close(nowhere)
