@@ -1,0 +1,1 @@
+"""Real parts for tests and benchmarks: processes, PostgreSQL, certificates and traffic."""

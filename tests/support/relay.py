@@ -1,0 +1,56 @@
+"""A TCP relay whose connections can go silent, as they do when a network drops packets."""
+
+import select
+import socket
+import threading
+from contextlib import suppress
+
+from tests.support.stack import free_address
+
+
+class Relay:
+    def __init__(self, target):
+        self.address, self._target = free_address(), ("127.0.0.1", int(target.rpartition(":")[2]))
+        self._listener = socket.create_server(("127.0.0.1", int(self.address.rpartition(":")[2])))
+        self._peers, self._sockets, self._open = {}, [self._listener], True
+        self._thread = threading.Thread(target=self._run)
+
+    def silence(self):
+        """Stop relaying the present connections, without closing them. New ones work."""
+        self._peers = {}
+
+    def _run(self):
+        while self._open:
+            peers = self._peers
+            for ready in select.select([self._listener, *peers], [], [], 0.05)[0]:
+                if ready is self._listener:
+                    self._connect(ready.accept()[0])
+                elif ready in peers and not self._forward(ready, peers[ready]):
+                    peers.pop(peers.pop(ready)).close()
+                    ready.close()
+
+    def _connect(self, near):
+        try:
+            far = socket.create_connection(self._target)
+        except OSError:
+            near.close()
+        else:
+            self._peers |= {near: far, far: near}
+            self._sockets += [near, far]
+
+    def _forward(self, source, sink):
+        with suppress(OSError):
+            data = source.recv(65_536)
+            sink.sendall(data)
+            return bool(data)
+        return False
+
+    def __enter__(self):
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._open = False
+        self._thread.join()
+        for one in self._sockets:
+            one.close()
