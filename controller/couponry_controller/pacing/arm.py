@@ -110,7 +110,7 @@ class ArmPacing:
         conversion = float(self._grid.at(response, state.cost) @ sales.ratios)
         horizon = max(horizon, 1.5 * per_tick, _SHORTEST_HORIZON / max(conversion, 1e-9))
         unsteered = standing.awaited + 2 * per_tick * conversion + _LAST_PURCHASES
-        short = self._margin(state, unsteered) - standing.slack
+        short = self._margin(state, standing, unsteered) - standing.slack
         slacks = response @ (sales.ratios * self._budget.slacks(sales))
         state.floor_cost = self._floor_cost(slacks, short / horizon - standing.drift)
 
@@ -118,7 +118,7 @@ class ArmPacing:
         budget, gains = self._budget, self._budget.config.pid
         # The derivative term undoes all but about this many purchases' worth of noise.
         unsteered = standing.purchases / (1 + gains.kd) + standing.awaited + _LAST_PURCHASES
-        short = self._margin(state, unsteered) - standing.slack
+        short = self._margin(state, standing, unsteered) - standing.slack
         error = short / budget.floor / (standing.purchases + _PID_EVIDENCE)
         if state.pid is None:
             state.pid = Pid(float(np.interp(state.floor_cost, self._pid_costs, self._pid_aims)))
@@ -142,13 +142,13 @@ class ArmPacing:
     def _floor_cost(self, slacks: Floats, target: float) -> float:
         return self._grid.cheapest(slacks, target, self._budget.lowest, self._budget.floor_highest)
 
-    def _margin(self, state: ArmState, purchases: float) -> float:
-        """The slack to keep in hand against the noise of so many purchases."""
-        if not self._budget.safety:
+    def _margin(self, state: ArmState, standing: Standing, purchases: float) -> float:
+        """The slack to keep in hand for the noise of so many purchases, and for late refunds."""
+        if self._budget.config.safe_days is None:
             return 0.0
         mix = self._grid.at(self._usual, state.cost)
         variance = mix @ (self._budget.prices - self._budget.floor) ** 2 / max(mix.sum(), 1e-12)
-        return self._budget.safety * math.sqrt(variance * purchases)
+        return self._budget.safety * math.sqrt(variance * purchases) + standing.refunded_lately
 
     def _unsteered_error(self, cost: float, past: list[PastArm], customers: float) -> float:
         """The standard deviation of a day's slack per customer under a constant λ."""

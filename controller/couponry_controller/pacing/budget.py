@@ -23,6 +23,8 @@ class Standing:
     purchases: float = 0.0
     awaited: float = 0.0
     """The part of `purchases` that has not been reported yet."""
+    refunded_lately: float = 0.0
+    """Slack lost to partial refunds in the last two hours or so."""
     drift: float = 0.0
     """Slack that unpaced arms will add for each further customer of the arm."""
 
@@ -51,7 +53,7 @@ class Budget:
         )
 
     def lam(self, cost: float) -> float:
-        return self.rule.lam(cost) if cost > self.lowest else 0.0
+        return float(self.rule.lam(cost)) if cost > self.lowest else 0.0
 
     def slacks(self, sales: Sales) -> Floats:
         """What a purchase at each price adds to the slack."""
@@ -75,6 +77,7 @@ class Budget:
                 awaited, slacks = sales[name].awaited(), self.slacks(sales[name])
                 standing.slack += part * float(awaited @ slacks)
                 standing.awaited += part * float(awaited.sum())
+                standing.refunded_lately += part * sales[name].refunded_lately
                 if name in self._unpaced:
                     customers = self._unpaced[name] / self._paced_share
                     standing.drift += customers * float(sales[name].per_customer() @ slacks)

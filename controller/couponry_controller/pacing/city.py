@@ -14,7 +14,7 @@ from couponry.config import CityConfig
 from couponry.days import Day
 from couponry.ladder import Ladder
 from couponry_controller.pacing.arm import ArmPacing
-from couponry_controller.pacing.arrivals import Arrivals, Shape
+from couponry_controller.pacing.arrivals import HOURS, Arrivals, Shape
 from couponry_controller.pacing.budget import Budget
 from couponry_controller.pacing.history import (
     PastArm,
@@ -87,9 +87,10 @@ class CityPacing:
         new: dict[str, Floats] = {}
         if silence is not None:
             waits = silence / max(today.feed.delay, 1e-12)
+            comparable = time > today.blind_until and not self._muted
             for name, sales in today.sales.items():
-                comparable = time > today.blind_until and not self._muted
                 new[name] = sales.report(self._ladder, totals.get(name, {}), waits, comparable)
+                sales.report_refunds(self._ladder, totals.get(name, {}), silence)
         for name, arm in self._arms.items():
             arm.learn(today.arms[name], time)
 
@@ -206,7 +207,10 @@ class CityPacing:
 
         Too few costs a little revenue, while too many misses the floor if traffic stops early.
         """
-        return min(
+        horizon = min(
             _HORIZON_OF_REMAINING * arrivals.remaining_at_least(self._shape),
             _HORIZON_OF_SEEN * arrivals.customers + _HORIZON_HEAD_START,
         )
+        # The first hour's few customers say little about how many will follow.
+        unknown = max(1 - HOURS * arrivals.usual, 0.0) * (1 - arrivals.time)
+        return max(horizon, unknown * _HORIZON_HEAD_START)

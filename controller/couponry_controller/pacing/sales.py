@@ -17,6 +17,7 @@ _LEVEL_EVIDENCE = 10.0  # purchases that weigh as much as the prior on overall c
 _PRICE_EVIDENCE = 100.0  # the same, for how one price differs from the rest
 _LARGEST_CORRECTION = 5.0
 _DELAY_MEMORY = 1 / 48
+_REFUND_MEMORY = 1 / 12
 _BACKLOG_SILENCE = 1 / 48
 
 
@@ -79,6 +80,9 @@ class Sales:
     offers: float = 0.0
     kept: float = 1.0
     """The share of the offered price that partial refunds leave."""
+    refunded: float = 0.0
+    """Money returned by partial refunds."""
+    refunded_lately: float = 0.0
 
     @classmethod
     def start(cls, prior: Floats, ladder: Ladder, by_price: dict[int, Totals]) -> Self:
@@ -109,10 +113,15 @@ class Sales:
             self.seen = np.maximum(self.seen + new, 0.0)
             self.ratios = corrected(self.prior, self.seen, self.due)
         self.open, self.fresh, self.counted = still_open, np.zeros(len(ladder)), counts
-        offered = sum(price * cell.purchases for price, cell in by_price.items())
-        refunded = offered - sum(cell.revenue_micros for cell in by_price.values())
-        self.kept = 1 - refunded / (offered + _PRICE_EVIDENCE * ladder.list_price * MICROS)
         return new
+
+    def report_refunds(self, ladder: Ladder, by_price: dict[int, Totals], silence: float) -> None:
+        offered = sum(price * cell.purchases for price, cell in by_price.items()) / MICROS
+        refunded = offered - sum(cell.revenue_micros for cell in by_price.values()) / MICROS
+        self.kept = 1 - refunded / (offered + _PRICE_EVIDENCE * ladder.list_price)
+        self.refunded_lately *= math.exp(-silence / _REFUND_MEMORY)
+        self.refunded_lately += max(refunded - self.refunded, 0.0)
+        self.refunded = refunded
 
     def awaited(self) -> Floats:
         """Purchases still to be reported for the offers made so far."""

@@ -47,9 +47,9 @@ def loss(result: Result) -> float:
 def tune(
     scenarios: Sequence[Scenario], seeds: int = 4, trials: int = 20, progress: Progress = silent
 ) -> Tuning:
-    """Try `trials` sets of gains, from the first scenario's, on `seeds` days of each scenario.
+    """Try about `trials` sets of gains on `seeds` days of each scenario.
 
-    The best is then judged on twice as many other days.
+    The best is then set against the first scenario's own gains, on twice as many other days.
     """
     if not all(scenario.min_average_price for scenario in scenarios):
         raise InputError("the gains steer the floor, so tuning needs a min_average_price")
@@ -71,14 +71,17 @@ def tune(
 
     def loss_at(point: Floats) -> float:
         result, gains = Result([]), gains_at(point)
-        for day in days:
-            run(day, "pid", gains, result, "searching")
-        losses[gains] = loss(result)
+        if gains not in losses:
+            for day in days:
+                run(day, "pid", gains, result, "searching")
+            losses[gains] = loss(result)
         if np.isnan(losses[gains]):
             raise InputError("the simulated days have no purchases to steer by; add customers")
         return losses[gains]
 
-    origin = np.log(np.clip([getattr(start, name) for name in _GAINS], _LOWEST, _HIGHEST))
+    # Gains that oscillate are a poor place to search from, so the defaults compete to be first.
+    starts = [[getattr(gains, name) for name in _GAINS] for gains in (start, PidGains())]
+    origin = min(np.log(np.clip(starts, _LOWEST, _HIGHEST)), key=loss_at)
     simplex = np.vstack([origin, origin + np.log(_FIRST_STEP) * np.eye(len(_GAINS))])
     minimize(
         loss_at,

@@ -1,0 +1,97 @@
+"""`couponry simulate` and `couponry tune`, as a user runs them."""
+
+import json
+import sys
+
+import numpy as np
+import polars as pl
+import pytest
+
+from couponry.bundle import Bundle
+from couponry.config import load_config
+from couponry.ladder import Ladder
+from couponry.schema import Schema
+from couponry_cli.app import main
+from couponry_evaluation.synthetic import SyntheticCity
+
+QUICK = "customers = 4000\ntick_seconds = 1800\n"
+CITY = SyntheticCity(ladder=Ladder.of([800, 1050.5, 1600]))
+CURVES = CITY.curves(CITY.customers(2000, np.random.default_rng(0)))
+
+
+@pytest.fixture
+def couponry(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["couponry", *arguments])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        printed = capsys.readouterr()
+        return stop.value.code, printed.out, printed.err
+
+    return run
+
+
+def test_own_curves_are_found_beside_the_scenario_file(couponry, tmp_path):
+    (tmp_path / "days").mkdir()
+    table = pl.DataFrame(CURVES, CITY.ladder.curve_columns, orient="row").with_row_index("id")
+    table.select(reversed(table.columns)).write_csv(tmp_path / "days/curves.csv")
+    (tmp_path / "days/own.toml").write_text(QUICK + "curves='curves.csv'\nmin_average_price=1300")
+    code, out, _ = couponry("simulate", "days/own.toml", "--seeds", "2", "--json")
+    figures = json.loads(out)["scenarios"]["days/own.toml"]
+    assert (code, list(figures)) == (0, ["forecast", "pid", "fixed"])
+    assert figures["forecast"]["average_price"] == pytest.approx(1300, rel=0.005)
+    assert figures["forecast"]["cap_used"] is None
+
+
+def test_report_keeps_a_users_text_as_text(couponry, tmp_path):
+    described = "description = '<script>alert(1)</script>'\nmin_average_price = 13"
+    (tmp_path / "own.toml").write_text(QUICK + described)
+    code, out, _ = couponry("simulate", "own.toml", "--seeds", "1", "--out", "days.html")
+    page = (tmp_path / "days.html").read_text(encoding="utf-8")
+    assert (code, "forecast" in out, "<svg" in page) == (0, True, True)
+    assert "<script" not in page
+    assert "&lt;script&gt;" in page
+
+
+def test_tuned_lines_load_when_pasted_into_the_config(couponry, tmp_path):
+    Bundle.build(CITY.ladder, Schema(features=()), b"", CURVES, {}).write(tmp_path / "bundle")
+    config = tmp_path / "couponry.toml"
+    config.write_text('[cities."st. ives"]\nmodel = "bundle"\nmin_average_price = 1300\n')
+    (tmp_path / "own.toml").write_text(QUICK + "price_bias = 0.1")
+    arguments = "own.toml", "--config", "couponry.toml", "--seeds", "1", "--trials", "5", "--json"
+    tuned = json.loads(couponry("tune", *arguments)[1])
+    config.write_text(config.read_text() + tuned["config"])
+    assert load_config(config).cities["st. ives"].pid.model_dump() == tuned["gains"]
+    assert tuned["found"]["average_price"] == pytest.approx(1300, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "scenario", "cause"),
+    [
+        ("simulate holliday", "", "did you mean 'holiday'"),
+        ("simulate absent.toml", "", "cannot read absent.toml"),
+        ("simulate small-city --pacer pie", "", "unknown pacer 'pie'"),
+        ("simulate small-city --min-average-price 17", "", "above the top price"),
+        ("simulate small-city --customers 0", "", "customers"),
+        ("simulate small-city --safe-days 90", "", "safe_days"),
+        ("simulate small-city --out own.toml", "", "must end in .html"),
+        ("simulate small-city --curves bad.csv", "", "give --min-average-price"),
+        ("simulate small-city --curves bad.csv --min-average-price 9", "", "between 0 and 1"),
+        ("simulate own.toml", "customers = 5", "give a budget"),
+        ("simulate own.toml", "custmers = 5", "did you mean 'customers'"),
+        ("simulate own.toml", "min_average_price = 9\nhourly_traffic = [0]", "no traffic"),
+        ("simulate own.toml", "min_average_price = 9\nbundle = 'none'", "is not a bundle"),
+        ("simulate own.toml", "min_average_price = 9\ncurves = 'none.csv'", "none.csv"),
+        ("tune", "", "name a scenario"),
+        ("tune spend-cap", "", "needs a min_average_price"),
+        ("tune --config own.toml --city paris", "", "has no city 'paris'"),
+    ],
+)
+def test_a_mistake_exits_2_and_names_its_cause(couponry, tmp_path, arguments, scenario, cause):
+    (tmp_path / "own.toml").write_text(scenario)
+    (tmp_path / "bad.csv").write_text("q_8,q_10\n0.5,0.4\n0.5,40\n")
+    code, _, err = couponry(*arguments.split())
+    assert code == 2
+    assert cause in err

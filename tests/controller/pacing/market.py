@@ -1,0 +1,97 @@
+"""A synthetic city around one `CityPacing`, driven by hand."""
+
+from collections.abc import Callable
+from datetime import date
+
+import numpy as np
+
+from couponry.config import CityConfig
+from couponry.days import Day
+from couponry.ladder import MICROS
+from couponry_controller.pacing import CityPacing, Sample, Traffic
+from couponry_controller.totals import Totals, total
+from couponry_evaluation.synthetic import LADDER, SyntheticCity
+
+CITY = SyntheticCity(features=0)
+MONDAY = date(2026, 3, 2).toordinal()
+PRICES = np.array(LADDER.prices)
+
+
+def curves(count, seed=0, shift=0.0):
+    return CITY.curves(CITY.customers(count, np.random.default_rng(seed), shift))
+
+
+SAMPLE = Sample("first", curves(4000).astype(np.float32))
+
+
+class Market:
+    def __init__(self, seconds=86_400.0, seed=0, **settings):
+        self.rng, self.seconds = np.random.default_rng(seed), seconds
+        self.settings = {"model": "bundle", "min_average_price": 13.0}
+        self.sample, self.ladder, self.pacing = SAMPLE, LADDER, None
+        self.rebuild(**settings)
+        self.start_day(MONDAY)
+
+    def rebuild(self, **settings):
+        self.settings |= settings
+        self.config = CityConfig(**self.settings)
+        samples = {name: self.sample for name, arm in self.config.arms.items() if arm.paced}
+        state = self.pacing and self.pacing.dump()
+        self.pacing = CityPacing(self.config, self.ladder, samples, state)
+
+    def start_day(self, number):
+        self.day, self.now, self.totals = Day(number, 0.0, self.seconds), 0.0, {}
+        self.tick(0.0)
+
+    def tick(self, share=1 / 8640):
+        self.now += share * self.seconds
+        self.pacing.tick(self.day, self.now, self.totals)
+
+    @property
+    def lam(self):
+        return self.pacing.lam("main")
+
+    @property
+    def stopped(self):
+        return self.pacing.cap_reached(self.day, self.now, self.totals)
+
+    def offer(self, count, arm="main", shift=0.0):
+        """Return the places offered, and whether each customer would buy."""
+        crowd = CITY.curves(CITY.customers(count, self.rng, shift))
+        paced = self.config.arms[arm].paced
+        if paced:
+            places = self.pacing.rule.choose(crowd, self.pacing.lam(arm), self.rng.random(count))
+        else:
+            places = self.rng.integers(len(PRICES), size=count)
+        chances = crowd[np.arange(count), places]
+        traffic = Traffic(
+            np.bincount(places, minlength=len(PRICES)).astype(float),
+            np.bincount(places, chances * paced, len(PRICES)),
+            crowd[: 256 * paced],
+        )
+        self.pacing.observe(self.day.number, self.now, arm, traffic)
+        return places, self.rng.random(count) < chances
+
+    def report(self, places, arm="main", delay=0.0):
+        by_price = self.totals.setdefault(arm, {})
+        for price, count in zip(LADDER.micros, np.bincount(places, minlength=5), strict=True):
+            count, coupon = int(count), LADDER.micros[-1] - price
+            added = Totals(count, count * price, count * coupon, 0, count * delay)
+            by_price[price] = by_price.get(price, Totals()) + added
+
+    def trade(self, customers: int | Callable[[float], int], until=1.0, ticks=96, shift=0.0):
+        """Sell to so many customers a tick, with `ticks` ticks in a whole day."""
+        while (time := self.now / self.seconds) + 1e-9 < until:
+            count = customers(time) if callable(customers) else customers
+            for name, arm in self.config.arms.items():
+                if count and not self.stopped:
+                    places, bought = self.offer(round(count * arm.share), name, shift)
+                    self.report(places[bought], name)
+            self.tick(1 / ticks)
+
+    def average_price(self, *arms):
+        return total(self.totals[arm] for arm in arms or self.totals).average_price
+
+    @property
+    def spend(self):
+        return total(self.totals.values()).spend_micros / MICROS

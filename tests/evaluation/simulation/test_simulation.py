@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+
+from couponry.rule import Rule
+from couponry.solver import solve
+from couponry_evaluation.simulation import load_scenario, shipped_scenarios, simulate
+from couponry_evaluation.simulation.feed import PurchaseFeed
+from couponry_evaluation.simulation.hindsight import Hindsight
+from couponry_evaluation.simulation.play import play
+from couponry_evaluation.simulation.scenario import Period
+from couponry_evaluation.simulation.tuning import loss, tune
+from couponry_evaluation.simulation.world import build_world
+
+
+def smaller(name, customers=40_000, **settings):
+    return load_scenario(name, customers=customers, **{"tick_seconds": 600, **settings})
+
+
+@pytest.mark.parametrize("name", sorted(set(shipped_scenarios()) - {"spend-cap"}))
+def test_default_pacer_holds_the_floor_in_a_smaller_copy_of_each_scenario(name):
+    result = simulate(smaller(name), ["forecast"], [0])["forecast"]
+    assert result.miss < 0.001
+    assert result.revenue_share > 0.99
+
+
+def test_cap_is_used_but_barely_overrun():
+    results = simulate(smaller("spend-cap", max_daily_spend=20_000), ["forecast", "fixed"], [0])
+    assert results["forecast"].cap_used == pytest.approx(1, abs=0.005)
+    assert results["forecast"].revenue_share > results["fixed"].revenue_share
+
+
+def test_start_error_is_the_error_that_the_pacer_starts_with():
+    scenario = smaller("paper-hard")
+    world = build_world(scenario, 0)
+    right = solve(world.today.curves, Rule(world.ladder, 13.0)).lam
+    assert play(scenario, world, "pid").lams[0] / right - 1 == pytest.approx(-0.077, abs=0.001)
+
+
+def test_overspending_does_not_look_like_a_gain():
+    result = simulate(smaller("biased-model"), ["fixed"], [0])["fixed"]
+    assert result.signed_miss < -0.02
+    assert result.objective_deviation > 0.02
+    assert result.revenue_share == pytest.approx(1, abs=1e-4)
+
+
+def test_a_swinging_lambda_loses_against_a_constant_one():
+    scenario = smaller("paper-normal")
+    world = build_world(scenario, 0)
+    crowd, rule = world.today, Rule(world.ladder, 13.0)
+    swung = np.where(crowd.draws < 0.5, *(rule.choose(crowd.curves, lam) for lam in (0.3, 2.0)))
+    assert Hindsight(scenario, world.ladder, crowd).objective_share(swung) < 0.97
+
+
+@pytest.mark.parametrize("name", ["refunds", "few-curves"])
+def test_hindsight_optimum_ends_just_on_the_floor(name):
+    scenario = smaller(name)
+    world = build_world(scenario, 0)
+    assert 13 <= Hindsight(scenario, world.ladder, world.today).optimum.average_price < 13.005
+
+
+def test_feed_is_silent_in_a_gap_and_loses_nothing():
+    scenario = smaller("refunds", purchase_delay_minutes=20)
+    world, ticks = build_world(scenario, 0), np.arange(0, 86_400.0, 3600)
+    places = np.arange(len(world.today.times)) % 5
+    feed = PurchaseFeed(world.today, world.ladder, ticks, [Period(from_hour=4, hours=2)])
+    feed.offer(0, places)
+    seen = [feed.totals(tick) for tick in range(len(ticks) + 1)]
+    assert seen[3] != seen[4] == seen[5] == seen[6] != seen[7]
+    revenue = sum(cell.revenue_micros for cell in seen[-1].values()) / 1e6
+    assert revenue == Hindsight(scenario, world.ladder, world.today).outcome(places).revenue
+
+
+def test_engines_hold_lambda_in_an_outage_and_then_offer_the_list_price():
+    scenario = smaller("controller-outage", tick_seconds=300)
+    world = build_world(scenario, 0)
+    played, hours = play(scenario, world, "forecast"), world.today.times / 3600
+    assert (played.lams[143:147] == played.lams[143]).all()
+    assert (played.places[(hours > 12.25) & (hours < 12.5)] == 4).all()
+    assert (played.places[(hours > 12.5) & (hours < 12.6)] < 4).any()
+
+
+@pytest.mark.parametrize("pacer", ["forecast", "pid"])
+def test_safety_margin_lifts_most_days_to_the_floor(pacer):
+    scenario = smaller("refunds", 4000, start_error=0, tick_seconds=1200)
+    bare, safe = (
+        simulate(scenario.changed(safe_days=share), [pacer], range(10))[pacer]
+        for share in (None, 0.9)
+    )
+    assert safe.days_below <= 0.1 < bare.days_below
+    assert safe.miss < 0.01
+
+
+def test_tuning_mends_bad_gains_and_is_judged_on_other_seeds():
+    scenario = smaller("biased-model", 5000, tick_seconds=1800, pid={"kp": 0.1, "kd": 0.1})
+    tuned = tune([scenario], seeds=3, trials=8)
+    assert [day.seed for day in tuned.found.days] == list(range(3, 9))
+    assert tuned.gains != scenario.pid
+    assert loss(tuned.found) < loss(tuned.starting) / 2
