@@ -98,6 +98,8 @@ def column_names(origin: str, headings: Iterable[tuple[int, str]]) -> list[str]:
     names: dict[str, tuple[int, str]] = {}
     for place, heading in headings:
         name = tidy(heading) or f"{UNNAMED}{place}"
+        if re.fullmatch(r"\*|\^.*\$", name):  # Polars takes these for patterns
+            raise InputError(f"{origin}: a column cannot be called {name!r}; rename it")
         first, _ = names.setdefault(name.casefold(), (place, name))
         if first != place:
             raise InputError(

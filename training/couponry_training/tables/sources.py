@@ -43,6 +43,8 @@ def open_parts(source: Source, options: ReadOptions) -> list[Part]:
 
 def files_of(source: str | os.PathLike[str]) -> list[Path]:
     """The files of a path, folder or glob, with part-2 before part-10."""
+    if not os.fspath(source):
+        raise InputError("the path of the table is empty")
     path = Path(source).expanduser()
     if path.exists() and not path.is_dir():
         return [path]

@@ -127,10 +127,12 @@ class Survey:
             raise InputError(
                 f"{self.marks[',']} has a decimal comma, but {self.marks['.']} has a decimal point"
             )
-        for marks in set(self.marks), elsewhere:
-            if len(marks) == 1:
-                return min(marks)
-        if doubt := self.ambiguous_comma or (None if usual else self.ambiguous):
+        if self.marks:
+            return min(self.marks)
+        if elsewhere == {"."} or (elsewhere == {","} and usual is None):
+            return min(elsewhere)
+        point_is_safe = usual == "." and "," not in elsewhere
+        if doubt := self.ambiguous_comma if point_is_safe else self.ambiguous:
             raise InputError(
                 f"{doubt} may have a decimal mark or a thousands separator; "
                 "name the decimal mark with --decimal . or --decimal ,"

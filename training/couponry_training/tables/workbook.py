@@ -1,12 +1,14 @@
 """One sheet of an Excel workbook, which is read whole."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import fastexcel
 import polars as pl
 
 from couponry.errors import InputError, suggestion
+from couponry_training.tables.cells import is_missing
 from couponry_training.tables.header import TOP_ROWS, find_header
 from couponry_training.tables.names import listed, match_column
 from couponry_training.tables.options import ReadOptions
@@ -17,7 +19,7 @@ def workbook_part(path: Path, origin: str, options: ReadOptions) -> Part:
     try:
         book = fastexcel.read_excel(path.read_bytes())
         sheet = _choose_sheet(book, origin, options.sheet)
-        grid = _cells(book, sheet)
+        grid, numbers = _cells(book, sheet)
     except fastexcel.FastExcelError as error:
         raise InputError(
             f"{origin} cannot be read as an Excel workbook; if it is a zip archive, unpack it "
@@ -26,14 +28,21 @@ def workbook_part(path: Path, origin: str, options: ReadOptions) -> Part:
     origin = f"{origin}, sheet {sheet!r}"
     top = grid.head(TOP_ROWS + (options.header_row or 0)).fill_null("").rows()
     header = find_header(origin, dict(enumerate(map(list, top), 1)), options.header_row)
+    top_rows = header.units_row or header.row
+    types = {
+        name: _stored_type(grid[top_rows:, place], numbers[top_rows:, place])
+        for name, place in header.places.items()
+    }
 
     def read(columns: Sequence[str]) -> Iterator[Batch]:
         size = batch_rows(grid.width)
         for start in range(header.row, grid.height, size):
             block = grid.slice(start, size)
-            yield header.batch(block, numbered(start + 1, block.height), columns)
+            batch = header.batch(block, numbered(start + 1, block.height), columns)
+            typed = {name: dtype for name in columns if (dtype := types[name])}
+            yield replace(batch, frame=batch.frame.cast(pl.Schema(typed), strict=False))
 
-    return Part(origin, dict.fromkeys(header.places), read, warnings=header.warnings)
+    return Part(origin, types, read, decimal=None, warnings=header.warnings)
 
 
 def _choose_sheet(book: fastexcel.ExcelReader, origin: str, wanted: str | None) -> str:
@@ -52,15 +61,25 @@ def _choose_sheet(book: fastexcel.ExcelReader, origin: str, wanted: str | None) 
     return (tables or names)[0]
 
 
-def _cells(book: fastexcel.ExcelReader, sheet: str) -> pl.DataFrame:
-    """Every cell as text, from the sheet's first row."""
-    texts = book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes="string").to_polars()
-    numbers = book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes="float").to_polars()
-    # As text, a number is rounded to nine decimals.
-    return texts.select(
-        pl.when(text.cast(pl.Float64, strict=False) != number)
-        .then(number.cast(pl.String))
-        .otherwise(text)
-        .alias(text.name)
-        for text, number in zip(texts, numbers, strict=True)
-    )
+def _cells(book: fastexcel.ExcelReader, sheet: str) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """From the sheet's first row: every cell as text, and the cells that are stored as numbers."""
+
+    def load(dtype: fastexcel.DType) -> pl.DataFrame:
+        return book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=dtype).to_polars()
+
+    texts, numbers = [], []
+    for text, number, truth in zip(load("string"), load("float"), load("boolean"), strict=True):
+        # Text cannot be loaded as a truth value, and a number as text keeps only nine decimals.
+        rounded = text.cast(pl.Float64, strict=False)
+        stored = number.set(truth.is_null() | rounded.is_null(), None)
+        texts.append(stored.cast(pl.String).zip_with((stored != rounded).fill_null(False), text))
+        numbers.append(stored)
+    return pl.DataFrame(texts), pl.DataFrame(numbers)
+
+
+def _stored_type(texts: pl.Series, numbers: pl.Series) -> pl.DataType | None:
+    """A column of stored numbers has a type, so that no decimal mark can change their meaning."""
+    if numbers.is_null().all() or (numbers.is_null() & ~is_missing(texts)).any():
+        return None
+    whole = texts.cast(pl.Int64, strict=False).null_count() == numbers.null_count()
+    return pl.Int64() if whole else pl.Float64()
