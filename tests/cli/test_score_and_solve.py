@@ -1,0 +1,77 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+from couponry_cli.app import main
+from couponry_cli.table_options import column_list
+from tests.training.linear_bundle import linear_bundle
+
+CUSTOMERS = "id;spend;tier\n01;1.500;gold\n=2;2.250;tin\n"
+SCORE = "score model customers.csv --decimal , --out curves.csv"
+
+
+@pytest.fixture
+def couponry(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    linear_bundle().write("model")
+    (tmp_path / "customers.csv").write_text(CUSTOMERS)
+
+    def run(arguments):
+        monkeypatch.setattr(sys, "argv", ["couponry", *arguments.split()])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_customers_become_curves_and_then_offers(couponry, tmp_path):
+    code, out, err = couponry(f"{SCORE} --json")
+    assert (code, json.loads(out)["unknown_category_rates"]) == (0, {"tier": 0.5})
+    assert "such as 'tin'" in err
+
+    code, out, _ = couponry("solve curves.csv --min-average-price 13 --out offers.csv --json")
+    result = json.loads(out)
+    assert code == 0
+    assert result["lambda"] > 0 and result["solve_seconds"] > 0
+    assert result["average_price"] >= 13
+    assert result["objective"] <= result["upper_bound"]
+    rows = [line.split(",") for line in (tmp_path / "offers.csv").read_text().splitlines()]
+    assert [row[0] for row in rows] == ["id", "01", "'=2"]
+    assert rows[0] == ["id", "price", "coupon", "conversion"]
+
+    assert "the floor does not bind" in couponry("solve curves.csv --min-average-price 8")[1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("score model customers.csv --out curves.csv", "row 2, column 'spend'"),
+        ("score model customers.csv --out customers.csv", "also the input"),
+        ("score model customer.csv --out curves.csv", "did you mean 'customers.csv'"),
+        ("score nothing customers.csv --out curves.csv", "not a bundle"),
+        (f"{SCORE} --keep teir", "did you mean 'tier'"),
+        (f"{SCORE} --encoding klingon", "unknown encoding"),
+        ("solve customers.csv --min-average-price 9", "q_8"),
+    ],
+)
+def test_a_mistake_exits_2_and_writes_nothing(couponry, tmp_path, arguments, message):
+    code, out, err = couponry(arguments)
+    assert (code, out) == (2, "")
+    assert message in err
+    assert {path.name for path in tmp_path.iterdir()} == {"customers.csv", "model"}
+    assert (tmp_path / "customers.csv").read_text() == CUSTOMERS
+
+
+def test_column_flags_may_repeat_and_quote_a_comma():
+    assert column_list(["a, b,", '"c, d"']) == ("a", "b", "c, d")
+
+
+def test_the_commands_load_nothing_numerical_until_they_run():
+    code = (
+        "import sys, couponry_cli.commands.score, couponry_cli.commands.solve;"
+        "print({'numpy', 'polars'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
