@@ -70,6 +70,7 @@ def test_fingerprint_follows_the_rows_and_not_their_form(tmp_path, monkeypatch):
         sources.append(tmp_path / name)
         write_table(LOG, sources[-1])
     sources += [
+        LOG.with_columns(never_sent=pl.lit(None, pl.Float32)),
         LOG.reverse().select(reversed(LOG.columns)).rename(str.upper),
         LOG.cast({"price": pl.Float32, "spend": pl.Float32, "tier": pl.Categorical}),
         LOG.with_columns(pl.col("purchased").replace_strict({0: "No", 1: " yes"})),

@@ -234,6 +234,7 @@ def _row_hashes(schema: Schema, features: Floats, prices: Floats, purchased: Boo
     digests = b"".join(hashlib.sha256(name.encode()).digest()[:8] for name in names)
     weights = np.frombuffer(digests, "<u8") | np.uint64(1)
     values = np.column_stack([features, prices.astype(np.float32), purchased]) + np.float32(0)
-    values[np.isnan(values)] = np.nan  # NaN has many bit patterns, as zero had two
-    hashes: Ints = np.einsum("ij,j->i", values.view(np.uint32), weights, dtype=np.uint64)
+    # Adding zero turned -0 into 0. A missing value adds nothing, like a column that is absent.
+    bits = np.where(np.isnan(values), 0, ~values.view(np.uint32))
+    hashes: Ints = np.einsum("ij,j->i", bits, weights, dtype=np.uint64)
     return hashes
