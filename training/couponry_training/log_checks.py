@@ -11,6 +11,7 @@ from couponry_training.models.rows import Rows
 _ROWS = 20_000
 _PREDICTABLE = 0.03  # share of the variance of price that the features explain
 _LEAKY = 0.4  # share of the outcome's entropy that one feature explains
+_LEAKY_PRESENCE = 0.25  # the same, for whether it has a value at all
 
 
 def check_log(shuffled: Rows, schema: Schema) -> list[str]:
@@ -45,15 +46,21 @@ def _leaks(learn: Rows, judge: Rows, names: list[str]) -> list[str]:
     rate = np.clip(learn.purchased.mean(), LEAST, 1 - LEAST)
     bought = judge.purchased > 0
     entropy = log_losses(np.full(len(judge), rate), judge.purchased).sum()
+
+    def explained(chances: Floats) -> float:
+        saved = entropy - log_losses(chances, judge.purchased).sum()
+        return float(saved / entropy) if saved > 10 else 0.0
+
     warnings = []
     for name, known, new in zip(names, learn.features().T, judge.features().T, strict=True):
         chances = _chances_by_value(known, learn.purchased, new, float(rate))
-        explained = entropy - log_losses(chances, judge.purchased).sum()
+        present, new_present = (np.isfinite(values) * 1.0 for values in (known, new))
+        by_presence = _chances_by_value(present, learn.purchased, new_present, float(rate))
         sure = bought[chances > 0.9]
         gives_away = len(sure) >= max(30, 0.1 * bought.sum()) and sure.mean() > 0.99 and rate < 0.5
-        if gives_away or explained > max(_LEAKY * entropy, 10):
+        if gives_away or explained(chances) > _LEAKY or explained(by_presence) > _LEAKY_PRESENCE:
             warnings.append(
-                f"feature {name!r} looks like a leak: alone, it all but gives away who purchased; "
+                f"feature {name!r} looks like a leak: alone, it says too much about who purchased; "
                 "exclude it unless it is known before the offer is made"
             )
     return warnings
@@ -71,4 +78,4 @@ def _chances_by_value(known: Floats, purchased: Floats, new: Floats, rate: float
     chances: Floats = (np.bincount(bins, purchased, size) + rate) / (
         np.bincount(bins, None, size) + 1
     )
-    return chances[new_bins]
+    return chances.take(new_bins)

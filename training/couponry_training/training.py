@@ -16,7 +16,7 @@ from couponry_training.models.rows import Weighting, divide
 from couponry_training.prices import ladder_for, price_grid
 from couponry_training.tables import ReadOptions, Source
 
-_HELD_OUT = 0.15
+HELD_OUT = 0.15
 
 
 def train(
@@ -49,7 +49,7 @@ def train(
 
     ladder, warnings = ladder_for(offers.prices, wanted)
     grid = price_grid(offers.prices)
-    rows = divide(Weighting.of(offers, grid).rows(offers), _HELD_OUT, seed)
+    rows = divide(Weighting.of(offers, grid).rows(offers), HELD_OUT, seed)
     progress("checking the log", 0.15)
     warnings += check_log(rows.fitting, offers.schema)
 
@@ -58,7 +58,7 @@ def train(
         LocalTrainer(rows.fitting[:TRIAL_ROWS], rows.choosing, fitting),
         LocalTrainer(rows.fitting, rows.choosing, fitting),
     )
-    choice = fit(family, rows, trainers, grid, ladder, seed)
+    choice = fit(family, rows, trainers, offers.schema, grid, ladder, seed)
     progress("exporting and checking the graph", 0.9)
     facts = {
         "rows": len(offers.prices),

@@ -26,7 +26,8 @@ def train(
         str,
         typer.Option(
             metavar="NAME",
-            help="auto blends the others: unpersonalised, level, slope, bend, plain, monotone.",
+            help="auto blends the others: unpersonalised, level, slope, bend, plain, tilted "
+            "and monotone.",
         ),
     ] = "auto",
     seed: Annotated[int, typer.Option(metavar="N", help="Picks the held-out rows.")] = 0,

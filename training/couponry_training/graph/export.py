@@ -38,7 +38,10 @@ def check_parity(
     raw = conversions(model.margins(rows))
     if calibration:
         raw = calibration.apply(raw)
-    finished = [isotonic_regression(curve, increasing=False) for curve in raw]
+    apart = 2.0 * np.arange(len(raw))[:, None]  # so that one call pools no two customers
+    finished = (
+        isotonic_regression((raw - apart).ravel(), increasing=False).reshape(raw.shape) + apart
+    )
     served = Model(bundle)
     errors = [served.curves(rows, projected=False) - raw, served.curves(rows) - finished]
     error = float(np.abs(errors).max())

@@ -15,8 +15,9 @@ from couponry.arrays import Floats
 from couponry_training.models.margins import at_own_price
 from couponry_training.models.rows import Rows
 
-_PULL = 5.0  # toward equal weights, in units of log-likelihood
-_NEGLIGIBLE = 0.05  # a model with less weight is not worth its trees
+_PULL = 30.0  # toward the usual weights, in units of log-likelihood
+_PLENTY = 1000  # purchases, past which the pull fades
+_NEGLIGIBLE = 0.08  # a model with less weight is not worth its trees
 
 
 @dataclass(frozen=True)
@@ -37,35 +38,51 @@ class Blend:
 
 
 def blend(
-    margins: Mapping[str, Floats], heights: list[str], shapes: list[str], grid: Floats, rows: Rows
+    margins: Mapping[str, Floats],
+    heights: Mapping[str, float],
+    shapes: Mapping[str, float],
+    grid: Floats,
+    rows: Rows,
 ) -> Blend:
-    """Weigh the heights and the shapes of the named models, given their `margins` on `rows`."""
+    """Weigh models' heights and shapes, given their `margins` on `rows`.
+
+    `heights` and `shapes` name the models, and give the proportions to fall back on when the rows
+    say little.
+    """
     height = {name: table.mean(axis=1) for name, table in margins.items()}
     parts = np.array(
         [height[name] for name in heights]
         + [at_own_price(margins[name], grid, rows.prices) - height[name] for name in shapes]
     )
-    equal = np.array([1 / len(group) for group in (heights, shapes) for _ in group])
+    usual = np.concatenate([_proportions(group) for group in (heights, shapes)])
     evidence = rows.weights * rows.weights.sum() / (rows.weights**2).sum()
+    rarer = min(evidence @ rows.purchased, evidence @ (1 - rows.purchased))
+    pull = _PULL * min(_PLENTY / rarer, 1)
 
     def misfit(weights: Floats) -> float:
         blended = weights @ parts
         return float(evidence @ (np.logaddexp(0, blended) - rows.purchased * blended))
 
     def loss(weights: Floats) -> tuple[float, Floats]:
-        errors, away = evidence * (expit(weights @ parts) - rows.purchased), weights - equal
-        return misfit(weights) + _PULL * away @ away / 2, parts @ errors + _PULL * away
+        errors, away = evidence * (expit(weights @ parts) - rows.purchased), weights - usual
+        return misfit(weights) + pull * away @ away / 2, parts @ errors + pull * away
 
-    weights = minimize(loss, equal, jac=True, bounds=[(0, 2)] * len(equal)).x
-    groups = np.split(weights, [len(heights)])
-    kept = [
-        {
-            name: float(w)
-            for name, w in zip(names, group, strict=True)
-            if w >= min(_NEGLIGIBLE, group.max())
-        }
-        for names, group in zip((heights, shapes), groups, strict=True)
-    ]
-    if len(kept[0]) + len(kept[1]) < len(weights):
-        return blend(margins, list(kept[0]), list(kept[1]), grid, rows)
-    return Blend(kept[0], kept[1], misfit(weights))
+    weights = minimize(loss, usual, jac=True, bounds=[(0, 2)] * len(usual)).x
+    fitted = Blend(
+        dict(zip(heights, weights[: len(heights)].tolist(), strict=True)),
+        dict(zip(shapes, weights[len(heights) :].tolist(), strict=True)),
+        misfit(weights),
+    )
+    kept = _worth_keeping(heights, fitted.heights), _worth_keeping(shapes, fitted.shapes)
+    return fitted if kept == (heights, shapes) else blend(margins, *kept, grid, rows)
+
+
+def _proportions(shares: Mapping[str, float]) -> Floats:
+    padded = np.array(list(shares.values())) + 1e-9  # all zero means all equal
+    proportions: Floats = padded / padded.sum()
+    return proportions
+
+
+def _worth_keeping(shares: Mapping[str, float], weights: Mapping[str, float]) -> dict[str, float]:
+    least = min(_NEGLIGIBLE, max(weights.values()))
+    return {name: share for name, share in shares.items() if weights[name] >= least}

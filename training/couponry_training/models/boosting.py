@@ -12,7 +12,7 @@ from couponry.progress import Progress
 from couponry_training.models.rows import Rows
 
 MAX_ROUNDS, PATIENCE, BINS = 600, 20, 128
-_MOST_RUNS = 5
+_MOST_RUNS = 6
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.isotonic import IsotonicRegression
 
-from couponry.arrays import Floats
+from couponry.arrays import Floats, Ints
 from couponry_training.models.margins import LEAST, log_losses
 
 _MAX_KNOTS, _PURCHASES_PER_KNOT = 16, 50
@@ -43,7 +43,7 @@ def _fit(scores: Floats, purchased: Floats, weights: Floats) -> Calibration:
     count = int(np.clip(purchased.sum() // _PURCHASES_PER_KNOT, 1, _MAX_KNOTS))
     bins = np.searchsorted(np.quantile(scores, np.linspace(0, 1, count + 1)[1:-1]), scores)
 
-    def means(values: Floats, groups: Floats) -> tuple[Floats, Floats]:
+    def means(values: Floats, groups: Floats | Ints) -> tuple[Floats, Ints]:
         """Each group's weighted mean, and each row's group."""
         places = np.unique(groups, return_inverse=True)[1]
         return np.bincount(places, values * weights) / np.bincount(places, weights), places

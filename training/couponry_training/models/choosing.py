@@ -16,6 +16,7 @@ from couponry_training.models.rows import Rows
 
 BLEND = "blend"
 
+_USUAL = {"slope": 0.4, "bend": 0.25, "tilted": 0.35}  # the blend, until the rows say otherwise
 _EVIDENCE = 2.0  # log-likelihood that personal shapes must add before they are believed
 _STANDARD_ERRORS = 2.5  # by which a family's decisions must beat the blend's; several get a try
 
@@ -42,8 +43,9 @@ def choose(candidates: Mapping[str, MarginModel], ladder: Ladder, rows: Rows) ->
     grid, features = candidates[UNPERSONALISED].grid, rows.features()
     margins = {name: model.margins(features) for name, model in candidates.items()}
 
-    personal = blend(margins, names, names, grid, rows)
-    shared = blend(margins, names, [UNPERSONALISED], grid, rows)
+    usual = {name: _USUAL.get(name, 0.0) for name in names}
+    personal = blend(margins, usual, usual, grid, rows)
+    shared = blend(margins, usual, {UNPERSONALISED: 1.0}, grid, rows)
     mixed = personal if shared.misfit - personal.misfit > _EVIDENCE else shared
     matrices = mixed.matrices(len(grid))
     margins[BLEND] = reduce(add, (margins[name] @ matrix for name, matrix in matrices.items()))

@@ -9,25 +9,30 @@ from scipy.optimize import minimize
 from scipy.special import expit, logit
 
 from couponry.arrays import Floats
+from couponry.schema import Schema
 from couponry_training.models.boosting import BINS, Task, Trainer
+from couponry_training.models.categories import CategoryEffects
 from couponry_training.models.forest import Forest
 from couponry_training.models.margins import MarginModel, at_own_price, conversions, interpolation
 from couponry_training.models.rows import Rows
 
 UNPERSONALISED = "unpersonalised"
-FAMILIES = (UNPERSONALISED, "level", "slope", "bend", "plain", "monotone")
+FAMILIES = (UNPERSONALISED, "level", "slope", "bend", "plain", "tilted", "monotone")
 
 _STIFFNESS = 20.0  # the penalty on bends in the shared curve, in units of log-likelihood
 
 
 class Families:
-    """Fits each family when first asked. `level`, `slope` and `bend` build on one another.
+    """Fits each family when first asked. Most of them build on another.
 
-    `sample` is rows that fit, or enough of them to fix the one curve that all customers share.
+    `sample` is rows that fit, or enough of them to fix the shared curve and category effects.
     """
 
-    def __init__(self, trainer: Trainer, sample: Rows, grid: Floats, seed: int) -> None:
-        self._trainer, self._sample, self._grid, self._seed = trainer, sample, grid, seed
+    def __init__(
+        self, trainer: Trainer, sample: Rows, schema: Schema, grid: Floats, seed: int
+    ) -> None:
+        self._trainer, self._sample, self._schema = trainer, sample, schema
+        self._grid, self._seed = grid, seed
 
     def fit(self, family: str) -> MarginModel:
         model: MarginModel = getattr(self, family)
@@ -41,8 +46,9 @@ class Families:
     @cached_property
     def level(self) -> MarginModel:
         """That curve, moved up or down for each customer."""
-        trees = self._boost("level", partial(_purchases, self.unpersonalised))
-        return self._with_shared_curve(trees)
+        effects = self._category_effects(self.unpersonalised, np.ones(len(self._grid)))
+        trees = self._boost("level", partial(_purchases, self.unpersonalised + effects))
+        return self._with_shared_curve(effects + trees)
 
     @cached_property
     def slope(self) -> MarginModel:
@@ -60,8 +66,13 @@ class Families:
         return self._boost_with_price("plain")
 
     @cached_property
+    def tilted(self) -> MarginModel:
+        """The paper's model, tilted for each customer to restore the response that it misses."""
+        return self._reshaped("tilted", self.plain, degree=1)
+
+    @cached_property
     def monotone(self) -> MarginModel:
-        """The same, with trees that never rise with price."""
+        """The paper's model, with trees that never rise with price."""
         falling = (0,) * self._sample.width + (-1,)
         return self._boost_with_price("monotone", monotone_constraints=falling)
 
@@ -73,6 +84,7 @@ class Families:
     def _reshaped(self, name: str, start: MarginModel, degree: int) -> MarginModel:
         """Add a polynomial in price, times trees fitted to what `start` leaves unexplained."""
         shape = _polynomial(self._grid, self._sample, degree)
+        start += self._category_effects(start, shape)
         trees = self._boost(
             name,
             partial(_newton_step, start, shape),
@@ -84,6 +96,16 @@ class Families:
             reg_lambda=50,
         )
         return start + trees @ np.diag(shape)
+
+    def _category_effects(self, start: MarginModel, shape: Floats) -> MarginModel:
+        rows, nothing = self._sample, MarginModel(self._grid, np.zeros(len(self._grid)))
+        places = [self._schema.places[name] for name in self._schema.codes]
+        if not places:
+            return nothing
+        step = _newton_step(start, shape, rows)
+        columns = {place: rows.table[rows.places, place] for place in places}
+        effects = CategoryEffects.fit(self._schema, columns, step["label"], step["weight"])
+        return MarginModel.of(effects, self._grid) @ np.diag(shape) if effects.tables else nothing
 
     def _boost(
         self,
@@ -119,7 +141,7 @@ class Families:
     def _with_shared_curve(self, model: MarginModel) -> MarginModel:
         """Add the smooth curve, the same for everyone, that best completes `model`."""
         rows, grid = self._sample, self._grid
-        known = np.concatenate([_logged_margins(model, block) for block in rows.blocks()])
+        known = _logged_margins(model, rows)
         prices, places = np.unique(rows.prices, return_inverse=True)
         spread = interpolation(grid, prices)
         slopes = np.diff(np.eye(len(grid)), axis=0) / (np.diff(grid) / np.ptp(grid))[:, None]
@@ -130,14 +152,16 @@ class Families:
             margins = known + (offsets @ spread)[places]
             misfit = rows.weights @ (np.logaddexp(0, margins) - rows.purchased * margins)
             errors = np.bincount(places, rows.weights * (expit(margins) - rows.purchased))
-            return misfit + offsets @ penalty @ offsets / 2, spread @ errors + penalty @ offsets
+            pull = penalty @ offsets
+            return float(misfit + offsets @ pull / 2), spread @ errors + pull
 
         start = np.full(len(grid), logit(self._rate) - known.mean())
         return model + MarginModel(grid, minimize(loss, start, jac=True, method="BFGS").x)
 
 
 def _logged_margins(model: MarginModel, rows: Rows) -> Floats:
-    return at_own_price(model.margins(rows.features()), model.grid, rows.prices)
+    tables = ((model.margins(block.features()), block.prices) for block in rows.blocks())
+    return np.concatenate([at_own_price(table, model.grid, prices) for table, prices in tables])
 
 
 def _purchases(start: MarginModel, rows: Rows) -> dict[str, Floats]:

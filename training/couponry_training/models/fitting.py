@@ -2,6 +2,7 @@
 
 from couponry.arrays import Floats
 from couponry.ladder import Ladder
+from couponry.schema import Schema
 from couponry_training.models.boosting import Trainer
 from couponry_training.models.choosing import Choice, choose
 from couponry_training.models.families import FAMILIES, UNPERSONALISED, Families
@@ -16,6 +17,7 @@ def fit(
     family: str,
     rows: Division,
     trainers: tuple[Trainer, Trainer],
+    schema: Schema,
     grid: Floats,
     ladder: Ladder,
     seed: int,
@@ -27,7 +29,7 @@ def fit(
     trial, whole = trainers
 
     def best_of(names: list[str], trainer: Trainer) -> Choice:
-        families = Families(trainer, rows.fitting[:TRIAL_ROWS], grid, seed)
+        families = Families(trainer, rows.fitting[:TRIAL_ROWS], schema, grid, seed)
         return choose({name: families.fit(name) for name in names}, ladder, rows.choosing)
 
     if not rows.fitting.width:
