@@ -39,7 +39,7 @@ def test_customers_not_offers_are_compared(city, monkeypatch) -> None:
             paid[customer] = paid.get(customer, 0) + amount
     explore, main = (np.array([v for k, v in paid.items() if k % 2 == odd]) for odd in (0, 1))
 
-    monkeypatch.setattr(offers, "CELLS_IN_MEMORY", 16 * 800)
+    monkeypatch.setattr(offers, "ROWS_IN_MEMORY", 800)
     result = experiment(city.config, ALL)
     assert result.arms["main"].customers == len(main)
     assert result.arms["main"].conversion == pytest.approx((main > 0).mean())

@@ -116,7 +116,7 @@ def test_small_pieces_give_what_plain_python_does_and_train_reads_it(city, monke
         city.add(customer_id=ids, price=8 + ids % 5, bought=bought, f_rides=rng.random(size))
         for customer, purchased in zip(map(str, ids), bought, strict=True):
             expected[customer] = expected.get(customer, False) or purchased
-    monkeypatch.setattr(offers, "CELLS_IN_MEMORY", 17 * 200)
+    monkeypatch.setattr(offers, "ROWS_IN_MEMORY", 200)
     sizes = [
         len(frame)
         for frame in offers.Offers(city.config, Selection(CITY)).by_customer(

@@ -6,7 +6,7 @@ customer. Each share is then small enough to load, and holds all the offers of i
 
 import math
 import tempfile
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +21,7 @@ from couponry.progress import Progress, silent
 from couponry_controller.ledger import first_kept_day, read_purchases
 from couponry_evaluation.live.decision_files import DayFiles, add_features, day_folders
 
-CELLS_IN_MEMORY = 8_000_000
+ROWS_IN_MEMORY, CELLS_IN_MEMORY = 200_000, 8_000_000
 _KEY = ["issuer", "serial"]
 _PURCHASES = pl.Schema(dict.fromkeys([*_KEY, "price_micros", "refunded_micros"], pl.Int64))
 
@@ -67,19 +67,21 @@ class Offers:
         `purchases` (not counting those refunded in full) and `paid_micros` (net) are added.
         """
         columns = pl.Schema({**COLUMNS, **(self.features if with_features else {})})
-        size = max(CELLS_IN_MEMORY // len(columns), 1)
+        size = min(ROWS_IN_MEMORY, CELLS_IN_MEMORY // len(columns))
         share = pl.col("customer_id").hash() % max(math.ceil(self._rows(days) / size), 1)
         with tempfile.TemporaryDirectory(prefix="couponry-") as name:
             spill = Path(name)
             pieces = (piece for day in days for piece in self._joined(day, columns, size, spill))
-            for number, piece in enumerate(pieces):
+            lengths: defaultdict[Path, list[int]] = defaultdict(list)
+            for piece in pieces:
                 for (part,), rows in piece.group_by(share):
-                    folder = spill / f"share-{part:06}"
-                    folder.mkdir(exist_ok=True)
-                    rows.write_ipc(folder / f"{number}.arrow", compression="lz4")
+                    data = rows.write_ipc(None, compression="lz4").getbuffer()
+                    with (path := spill / str(part)).open("ab") as file:
+                        lengths[path].append(file.write(data))
                 self._advance("joining purchases", len(piece))
-            for folder in sorted(spill.glob("share-*")):
-                offers = pl.concat(pl.read_ipc(path.read_bytes()) for path in folder.iterdir())
+            for path in sorted(lengths):
+                with path.open("rb") as file:
+                    offers = pl.concat([pl.read_ipc(file.read(n)) for n in lengths[path]])
                 self._advance("grouping by customer", len(offers))
                 yield offers.unique(_KEY).sort("offered_at", *_KEY)  # a file may have been copied
 
