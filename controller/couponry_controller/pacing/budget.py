@@ -87,7 +87,10 @@ class Budget:
     def committed(self, totals: DayTotals, sales: dict[str, Sales]) -> float:
         """Coupon spend of every arm: recorded, and expected of open offers."""
         micros = sum(cell.spend_micros for arm in totals.values() for cell in arm.values())
-        return micros / MICROS + sum(float(arm.awaited() @ self.coupons) for arm in sales.values())
+        return micros / MICROS + sum(
+            float(arm.awaited_after(self.rule.ladder, totals.get(name, {})) @ self.coupons)
+            for name, arm in sales.items()
+        )
 
     def allowance(self, left: float, customers: float, sales: dict[str, Sales]) -> float:
         """What paced arms may spend per customer, for `left` to last the city's `customers`."""

@@ -86,11 +86,10 @@ class CityPacing:
         silence = today.feed.advance(time, totals, day.end - day.start)
         new: dict[str, Floats] = {}
         if silence is not None:
-            waits = silence / max(today.feed.delay, 1e-12)
-            comparable = time > today.blind_until and not self._muted
-            for name, sales in today.sales.items():
-                new[name] = sales.report(self._ladder, totals.get(name, {}), waits, comparable)
-                sales.report_refunds(self._ladder, totals.get(name, {}), silence)
+            new = self._settle(today, time, silence, totals)
+        elif self._config.max_daily_spend and today.feed.just_reported:
+            # A summary may arrive after its own purchases, and must not trip the hard stop.
+            self._settle(today, time, time - today.arrivals.time, totals)
         for name, arm in self._arms.items():
             arm.learn(today.arms[name], time)
 
@@ -171,6 +170,17 @@ class CityPacing:
         if arm not in self._arms:
             return []
         return past_arms(self._like_days, arm, self._arms[arm].sample.version)
+
+    def _settle(
+        self, today: Today, time: float, span: float, totals: DayTotals
+    ) -> dict[str, Floats]:
+        """Set `span` more of the day's offers against the totals. Return each arm's new sales."""
+        waits = span / max(today.feed.delay, 1e-12)
+        comparable, new = time > today.blind_until and not self._muted, {}
+        for name, sales in today.sales.items():
+            new[name] = sales.report(self._ladder, totals.get(name, {}), waits, comparable)
+            sales.report_refunds(self._ladder, totals.get(name, {}), span)
+        return new
 
     def _look_away(self, today: Today, time: float, longer: float) -> None:
         """Skip a stretch for which engines report no offers, though purchases go on."""

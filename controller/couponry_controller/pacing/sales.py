@@ -17,6 +17,7 @@ _LEVEL_EVIDENCE = 10.0  # purchases that weigh as much as the prior on overall c
 _PRICE_EVIDENCE = 100.0  # the same, for how one price differs from the rest
 _LARGEST_CORRECTION = 5.0
 _DELAY_MEMORY = 1 / 48
+_SUMMARY_LAG_TICKS = 2
 _REFUND_MEMORY = 1 / 12
 _BACKLOG_SILENCE = 1 / 48
 
@@ -41,6 +42,12 @@ class Feed:
     reports: int = 0
     waited: float = 0.0
     revenue_micros: int = 0
+    quiet_ticks: int = 0
+
+    @property
+    def just_reported(self) -> bool:
+        """Whether summaries of offers whose purchases are already in may still be arriving."""
+        return self.reports > 0 and self.quiet_ticks <= _SUMMARY_LAG_TICKS
 
     def advance(self, time: float, totals: DayTotals, day_seconds: float) -> float | None:
         """Return the time since the report before, or None if nothing new has been reported."""
@@ -48,6 +55,7 @@ class Feed:
         reports = sum(cell.purchases + cell.fully_refunded for cell in cells)
         revenue = sum(cell.revenue_micros for cell in cells)
         if (reports, revenue) == (self.reports, self.revenue_micros):
+            self.quiet_ticks += 1
             return None
         waited = sum(cell.delay_seconds for cell in cells) / day_seconds
         silence, new = time - self.reported_at, reports - self.reports
@@ -55,7 +63,7 @@ class Feed:
         if new > 0 and silence < _BACKLOG_SILENCE:
             self.weight = self.weight * math.exp(-silence / _DELAY_MEMORY) + new
             self.delay += (max(waited - self.waited, 0.0) - new * self.delay) / self.weight
-        self.reported_at, self.reports = time, reports
+        self.reported_at, self.reports, self.quiet_ticks = time, reports, 0
         self.waited, self.revenue_micros = waited, revenue
         return silence
 
@@ -126,6 +134,11 @@ class Sales:
     def awaited(self) -> Floats:
         """Purchases still to be reported for the offers made so far."""
         return (self.open + self.fresh) * self.ratios
+
+    def awaited_after(self, ladder: Ladder, by_price: dict[int, Totals]) -> Floats:
+        """`awaited`, less what totals newer than the last report already hold."""
+        arrived = np.maximum(_counts(ladder, by_price) - self.counted, 0.0)
+        return np.maximum(self.awaited() - arrived, 0.0)
 
     def per_customer(self) -> Floats:
         return self.expected * self.ratios / max(self.offers, 1.0)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from couponry.days import Day
+from couponry_controller.pacing import Traffic
 from tests.controller.pacing.market import MONDAY, Market
 
 
@@ -69,3 +70,17 @@ def test_overshoot_is_at_most_the_coupons_sold_in_one_tick(seed):
         most = max(most, market.spend - before)
     market.trade(100)
     assert 3000 <= market.spend <= 3000 + most
+
+
+@pytest.mark.parametrize("summary_first", [True, False])
+def test_a_purchase_is_not_counted_both_as_open_and_as_recorded(summary_first):
+    market, ten = capped(100.0), np.array([10.0, 0, 0, 0, 0])
+    summary = MONDAY, 1.0, "main", Traffic(5 * ten, ten, np.zeros((0, 5)))
+    if summary_first:
+        market.pacing.observe(*summary)
+    market.report(np.zeros(10, int))
+    if not summary_first:
+        market.tick()
+        market.pacing.observe(*summary)
+        market.tick()
+    assert not market.stopped

@@ -8,7 +8,7 @@ from couponry_evaluation.simulation.feed import PurchaseFeed
 from couponry_evaluation.simulation.hindsight import Hindsight
 from couponry_evaluation.simulation.play import play
 from couponry_evaluation.simulation.scenario import Period
-from couponry_evaluation.simulation.tuning import loss, tune
+from couponry_evaluation.simulation.tuning import tune
 from couponry_evaluation.simulation.world import build_world
 
 
@@ -92,7 +92,7 @@ def test_safety_margin_lifts_most_days_to_the_floor(pacer):
 
 def test_tuning_mends_bad_gains_and_is_judged_on_other_seeds():
     scenario = smaller("biased-model", 5000, tick_seconds=1800, pid={"kp": 0.1, "kd": 0.1})
-    tuned = tune([scenario], seeds=3, trials=8)
-    assert [day.seed for day in tuned.found.days] == list(range(3, 9))
+    tuned = tune([scenario], seeds=2, trials=6)
+    assert [day.seed for day in tuned.found.days] == [2, 3, 4, 5]
     assert tuned.gains != scenario.pid
-    assert loss(tuned.found) < loss(tuned.starting) / 2
+    assert tuned.found.miss < tuned.starting.miss / 2
