@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from couponry.arrays import Floats
 from couponry.bundle import Bundle
 from couponry.ladder import Ladder
+from couponry.limits import MAX_BATCH
 from couponry.model import Model
 from couponry.schema import Schema
 from couponry_training.graph.export import check_parity, export
@@ -22,7 +24,7 @@ def make_bundle(
 ) -> Bundle:
     """`facts` go into the bundle's metrics, beside those measured here."""
 
-    def scores(some: Rows) -> np.ndarray[Any, Any]:
+    def scores(some: Rows) -> Floats:
         return conversions(at_own_price(fitted.margins(some.features()), fitted.grid, some.prices))
 
     calibration = calibrate(scores(rows.choosing), rows.choosing.purchased, rows.choosing.weights)
@@ -38,21 +40,22 @@ def make_bundle(
     parity = check_parity(draft, model, calibration, crowd)
 
     served, reporting = Model(draft), rows.reporting
-    curves = np.vstack([served.curves(block.features()) for block in reporting.blocks(1024)])
-    chances = at_own_price(curves, prices, reporting.prices)
-    if len(
-        beyond := np.flatnonzero(
-            ~np.isclose(reporting.prices, reporting.prices.clip(*prices[[0, -1]]))
-        )
-    ):
+
+    def curves(features: Floats, projected: bool = True) -> Floats:
+        blocks = np.array_split(features, len(features) // MAX_BATCH + 1)
+        return np.vstack([served.curves(block, projected) for block in blocks])
+
+    chances = at_own_price(curves(reporting.features()), prices, reporting.prices)
+    beyond = np.flatnonzero(~np.isclose(reporting.prices, reporting.prices.clip(*prices[[0, -1]])))
+    if len(beyond):  # a finished curve does not reach prices past the ends of the ladder
         raw = scores(reporting[beyond])
         chances[beyond] = calibration.apply(raw) if calibration else raw
     metrics = {
         **facts,
         "ladder": list(ladder.prices),
         "held_out_rows": len(reporting),
-        **measure(chances, served.curves(crowd, projected=False), reporting, ladder),
+        **measure(chances, curves(crowd, projected=False), reporting, ladder),
         "calibrated": calibration is not None,
         "parity_max_error": parity,
     }
-    return Bundle.build(ladder, schema, graph, served.curves(crowd), metrics)
+    return Bundle.build(ladder, schema, graph, curves(crowd), metrics)

@@ -15,13 +15,30 @@ _LEAKY_PRESENCE = 0.25  # the same, for whether it has a value at all
 
 
 def check_log(shuffled: Rows, schema: Schema) -> list[str]:
-    """Each check learns on half of a sample of the rows, and is judged on the other half."""
+    """A check that learns does so on half of a sample, and is judged on the other half."""
     sample = shuffled[:_ROWS]
     learn, judge = sample[::2], sample[1::2]
     names = [feature.name for feature in schema.features]
     if not names:
+        return _rising_conversion(sample)
+    return (
+        _predictable_price(learn, judge, names)
+        + _leaks(learn, judge, names)
+        + _rising_conversion(sample)
+    )
+
+
+def _rising_conversion(rows: Rows) -> list[str]:
+    prices, purchased = (
+        v - np.average(v, weights=rows.weights) for v in (rows.prices, rows.purchased)
+    )
+    products = rows.weights * prices * purchased
+    if products.sum() <= 4 * np.sqrt((products**2).sum()):
         return []
-    return _predictable_price(learn, judge, names) + _leaks(learn, judge, names)
+    return [
+        "purchases rise with price in this log, so curves will come out flat; if the price column "
+        "holds the coupon, name it as the coupon and give the list price"
+    ]
 
 
 def _predictable_price(learn: Rows, judge: Rows, names: list[str]) -> list[str]:

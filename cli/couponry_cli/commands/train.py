@@ -30,6 +30,18 @@ def train(
             "and monotone.",
         ),
     ] = "auto",
+    model: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Bundle your own model: XGBoost (.json, .ubj), LightGBM (.txt), .onnx, or "
+            "scikit-learn (.joblib, .pkl; loading these runs code, so use only your own).",
+        ),
+    ] = None,
+    dask: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Fit a Parquet log on this Dask scheduler's workers."),
+    ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="Picks the held-out rows.")] = 0,
     price: tables.Price = "price",
     purchased: tables.Purchased = "purchased",
@@ -63,6 +75,8 @@ def train(
             **asdict(columns),
             ladder=None if ladder is None else _prices(ladder),
             family=family,
+            model=model,
+            dask=dask,
             seed=seed,
             options=tables.read_options(encoding, decimal, separator, header_row, sheet, text),
             progress=progress,

@@ -45,6 +45,14 @@ class Graph:
         shape = self.add("Concat", self.add("Shape", INPUT, end=1), self.integers([1]), axis=0)
         return self.add("Expand", self.constant(values), shape)
 
+    def include(self, model: onnx.ModelProto) -> None:
+        """Take in another model's nodes. Its inputs must be results here already."""
+        self.nodes += model.graph.node
+        self.constants += model.graph.initializer
+        self.opsets |= {each.domain: each.version for each in model.opset_import if each.domain}
+        standard = [each.version for each in model.opset_import if not each.domain]
+        self.opsets[""] = max([OPSET, *standard])
+
     def to_bytes(self, features: int, outputs: dict[str, int]) -> bytes:
         """Finish the graph. `outputs` gives the width of each."""
 

@@ -13,7 +13,7 @@ from couponry_training.models.calibration import Calibration
 from couponry_training.models.margins import LEAST, MarginModel, conversions
 
 TOLERANCE = 1e-5
-_PARITY_ROWS = 500
+_PARITY_ROWS = 1000
 
 
 def export(model: MarginModel, calibration: Calibration | None, schema: Schema) -> bytes:
@@ -31,10 +31,7 @@ def check_parity(
     bundle: Bundle, model: MarginModel, calibration: Calibration | None, features: Floats
 ) -> float:
     """Return the graph's largest error on real rows, and on the same rows with values missing."""
-    rows = features[:_PARITY_ROWS]
-    if model.takes_missing:
-        holes = np.random.default_rng(0).random(rows.shape) < np.linspace(1, 0, len(rows))[:, None]
-        rows = np.vstack([rows, np.where(holes, np.float32(np.nan), rows)])
+    rows = np.vstack([features[:_PARITY_ROWS], with_holes(features[:_PARITY_ROWS])])
     raw = conversions(model.margins(rows))
     if calibration:
         raw = calibration.apply(raw)
@@ -51,6 +48,13 @@ def check_parity(
             f"{TOLERANCE:g}, so no bundle was made"
         )
     return error
+
+
+def with_holes(features: Floats) -> Floats:
+    """The same rows, with all values missing in the first and ever fewer in the next."""
+    draws = np.random.default_rng(0).random(features.shape)
+    holes = draws < np.linspace(1, 0, len(features))[:, None] ** 2
+    return np.where(holes, np.float32(np.nan), features)
 
 
 def add_projection(graph: Graph, curves: str, width: int) -> str:

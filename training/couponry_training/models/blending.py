@@ -1,7 +1,7 @@
 """Blends of models, weighted to fit held-out purchases.
 
-A customer's curve has a height (its mean margin) and a shape (the rest). Log loss is dominated by
-the height and decisions by the shape, so each model gets one weight for each.
+A customer's curve has a height (its mean margin over the logged prices) and a shape (the rest).
+Log loss is dominated by the height and decisions by the shape, so each has its own weights.
 """
 
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from couponry.arrays import Floats
-from couponry_training.models.margins import at_own_price
+from couponry_training.models.margins import at_own_price, nearest
 from couponry_training.models.rows import Rows
 
 _PULL = 30.0  # toward the usual weights, in units of log-likelihood
@@ -26,13 +26,15 @@ class Blend:
     shapes: dict[str, float]
     misfit: float
     """The negative log-likelihood of the rows that set the weights."""
+    averaging: Floats
+    """How much each price counts toward a height."""
 
-    def matrices(self, width: int) -> dict[str, Floats]:
+    def matrices(self) -> dict[str, Floats]:
         """What to multiply each model's margins by. Models with no weight are left out."""
-        mean = np.full((width, width), 1 / width)
+        to_height = np.outer(self.averaging, np.ones(len(self.averaging)))
+        to_shape = np.eye(len(to_height)) - to_height
         return {
-            name: self.heights.get(name, 0) * mean
-            + self.shapes.get(name, 0) * (np.eye(width) - mean)
+            name: self.heights.get(name, 0) * to_height + self.shapes.get(name, 0) * to_shape
             for name in self.heights | self.shapes
         }
 
@@ -49,7 +51,8 @@ def blend(
     `heights` and `shapes` name the models, and give the proportions to fall back on when the rows
     say little.
     """
-    height = {name: table.mean(axis=1) for name, table in margins.items()}
+    averaging = np.bincount(nearest(grid, rows.prices), minlength=len(grid)) / len(rows)
+    height = {name: table @ averaging for name, table in margins.items()}
     parts = np.array(
         [height[name] for name in heights]
         + [at_own_price(margins[name], grid, rows.prices) - height[name] for name in shapes]
@@ -72,6 +75,7 @@ def blend(
         dict(zip(heights, weights[: len(heights)].tolist(), strict=True)),
         dict(zip(shapes, weights[len(heights) :].tolist(), strict=True)),
         misfit(weights),
+        averaging,
     )
     kept = _worth_keeping(heights, fitted.heights), _worth_keeping(shapes, fitted.shapes)
     return fitted if kept == (heights, shapes) else blend(margins, *kept, grid, rows)

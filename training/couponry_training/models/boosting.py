@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
 import xgboost
 
 from couponry.arrays import Floats
@@ -12,7 +11,7 @@ from couponry.progress import Progress
 from couponry_training.models.rows import Rows
 
 MAX_ROUNDS, PATIENCE, BINS = 600, 20, 128
-_MOST_RUNS = 6
+MOST_RUNS = 6
 
 
 @dataclass(frozen=True)
@@ -50,10 +49,7 @@ class LocalTrainer:
             self._binned[task.with_price] = self._bin(task.with_price)
         fitting, stopping = matrices = self._binned[task.with_price]
         for matrix, rows in zip(matrices, self._rows, strict=True):
-            targets = [task.targets(block) for block in rows.blocks()]
-            matrix.set_info(
-                **{key: np.concatenate([t[key] for t in targets]) for key in targets[0]}
-            )
+            matrix.set_info(**task.targets(rows))
         return xgboost.train(
             task.settings,
             fitting,
@@ -100,4 +96,4 @@ class _Reporter(xgboost.callback.TrainingCallback):
         return False
 
     def _share(self, trees: int) -> float:
-        return (self._earlier_runs + trees / (trees + 50)) / _MOST_RUNS
+        return (self._earlier_runs + trees / (trees + 50)) / MOST_RUNS

@@ -16,8 +16,6 @@ from couponry_training.graph.builder import Graph
 class CategoryEffects:
     """`tables` has, by a feature's place, an effect for each code and a last one for missing."""
 
-    takes_missing = True
-
     def __init__(self, tables: Mapping[int, Floats]) -> None:
         self.tables = tables
 

@@ -47,7 +47,7 @@ def choose(candidates: Mapping[str, MarginModel], ladder: Ladder, rows: Rows) ->
     personal = blend(margins, usual, usual, grid, rows)
     shared = blend(margins, usual, {UNPERSONALISED: 1.0}, grid, rows)
     mixed = personal if shared.misfit - personal.misfit > _EVIDENCE else shared
-    matrices = mixed.matrices(len(grid))
+    matrices = mixed.matrices()
     margins[BLEND] = reduce(add, (margins[name] @ matrix for name, matrix in matrices.items()))
 
     value = DecisionValue(margins[BLEND], grid, ladder, rows)

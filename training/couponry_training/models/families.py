@@ -13,7 +13,7 @@ from couponry.schema import Schema
 from couponry_training.models.boosting import BINS, Task, Trainer
 from couponry_training.models.categories import CategoryEffects
 from couponry_training.models.forest import Forest
-from couponry_training.models.margins import MarginModel, at_own_price, conversions, interpolation
+from couponry_training.models.margins import MarginModel, conversions, interpolation
 from couponry_training.models.rows import Rows
 
 UNPERSONALISED = "unpersonalised"
@@ -144,7 +144,8 @@ class Families:
         known = _logged_margins(model, rows)
         prices, places = np.unique(rows.prices, return_inverse=True)
         spread = interpolation(grid, prices)
-        slopes = np.diff(np.eye(len(grid)), axis=0) / (np.diff(grid) / np.ptp(grid))[:, None]
+        gaps = np.maximum(np.diff(grid) / np.ptp(grid), 0.01)  # a smaller one stalls the optimiser
+        slopes = np.diff(np.eye(len(grid)), axis=0) / gaps[:, None]
         bends = np.diff(slopes, axis=0) / 4
         penalty = _STIFFNESS * bends.T @ bends + 0.01 * np.eye(len(grid))
 
@@ -160,8 +161,14 @@ class Families:
 
 
 def _logged_margins(model: MarginModel, rows: Rows) -> Floats:
-    tables = ((model.margins(block.features()), block.prices) for block in rows.blocks())
-    return np.concatenate([at_own_price(table, model.grid, prices) for table, prices in tables])
+    """Each row's margin at its own price. Trees are asked about no other price than they must."""
+    margins = np.zeros(len(rows))
+    for unit in np.eye(len(model.grid)):
+        shares, one_price = np.interp(rows.prices, model.grid, unit), model @ unit[:, None]
+        if len(near := np.flatnonzero(shares)):
+            blocks = [one_price.margins(block.features()) for block in rows[near].blocks()]
+            margins[near] += shares[near] * np.concatenate(blocks)[:, 0]
+    return margins
 
 
 def _purchases(start: MarginModel, rows: Rows) -> dict[str, Floats]:

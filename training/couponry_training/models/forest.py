@@ -19,8 +19,6 @@ _BLOCK = 32_768  # rows copied at once
 class Forest:
     """`columns` gives each of the booster's inputs a place among the features; None is price."""
 
-    takes_missing = True
-
     def __init__(self, booster: xgboost.Booster, columns: Sequence[int | None]) -> None:
         if (best := booster.attr("best_iteration")) is not None:
             booster = booster[: int(best) + 1]

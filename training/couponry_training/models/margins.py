@@ -1,13 +1,13 @@
 """The one form that every model takes: a margin (log-odds of a purchase) at each price."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 from scipy.special import expit
 
-from couponry.arrays import Floats
+from couponry.arrays import Floats, Ints
 from couponry_training.graph.builder import Graph
 
 LEAST = 1e-6  # no conversion is nearer to 0 or 1, where float32 loses its digits
@@ -15,9 +15,6 @@ LEAST = 1e-6  # no conversion is nearer to 0 or 1, where float32 loses its digit
 
 class Predictor(Protocol):
     """A fitted model from some library."""
-
-    @property
-    def takes_missing(self) -> bool: ...
 
     def margins(self, features: Floats, prices: Floats) -> Floats:
         """Each customer's margin at each of `prices`, from the library's own code."""
@@ -52,23 +49,22 @@ class MarginModel:
         terms = {predictor: mixing @ matrix for predictor, mixing in self.terms.items()}
         return MarginModel(self.grid, self.offsets @ matrix, terms)
 
-    @property
-    def takes_missing(self) -> bool:
-        return all(predictor.takes_missing for predictor in self.terms)
-
     def margins(self, features: Floats) -> Floats:
         total = np.tile(self.offsets, (len(features), 1))
-        for predictor, mixing in self.terms.items():
-            total += predictor.margins(features, self.grid) @ mixing
+        for predictor, prices, mixing in self._needed():
+            total += predictor.margins(features, prices) @ mixing
         return total
 
     def add_to(self, graph: Graph, features: str) -> str:
-        parts = []
-        for predictor, mixing in self.terms.items():
-            if (used := mixing.any(axis=1)).any():
-                parts.append(predictor.add_to(graph, features, self.grid[used], mixing[used]))
+        parts = [predictor.add_to(graph, features, *rest) for predictor, *rest in self._needed()]
         offsets = (graph.constant if parts else graph.per_customer)(self.offsets)
         return graph.add("Sum", *parts, offsets)
+
+    def _needed(self) -> Iterator[tuple[Predictor, Floats, Floats]]:
+        """Each predictor, the prices at which it counts, and their rows of its matrix."""
+        for predictor, mixing in self.terms.items():
+            if (used := mixing.any(axis=1)).any():
+                yield predictor, self.grid[used], mixing[used]
 
 
 def conversions(margins: Floats) -> Floats:
@@ -90,7 +86,7 @@ def at_own_price(table: Floats, grid: Floats, prices: Floats) -> Floats:
     return values
 
 
-def nearest(grid: Floats, prices: Floats) -> np.ndarray[tuple[int], np.dtype[np.intp]]:
+def nearest(grid: Floats, prices: Floats) -> Ints:
     """The place in `grid` that is nearest to each price."""
     return np.searchsorted((grid[1:] + grid[:-1]) / 2, prices)
 

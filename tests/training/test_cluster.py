@@ -1,0 +1,64 @@
+"""Training on a loopback Dask cluster with two worker processes."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+from benchmarks.models import share_of_gain
+from couponry.errors import InputError
+from couponry.model import Model
+from couponry_evaluation.synthetic import SyntheticCity
+from couponry_training.logs import read_log
+from couponry_training.training import train
+
+distributed = pytest.importorskip("distributed")
+CITY = SyntheticCity(features=6)
+
+
+@pytest.fixture(scope="module")
+def address():
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        yield cluster.scheduler_address
+
+
+@pytest.fixture(autouse=True)
+def small_sample(monkeypatch):
+    monkeypatch.setattr("couponry_training.cluster.SAMPLE_ROWS", 8000)
+
+
+def test_workers_fit_on_rows_that_the_client_never_sees(address, tmp_path, monkeypatch):
+    monkeypatch.setattr("couponry_training.cluster._PIECE_ROWS", 5000)
+    rng = np.random.default_rng(0)
+    log = CITY.log(30_000, rng).with_columns(tier=rng.choice(["gold", "basic"], 30_000))
+    log.write_parquet(tmp_path / "log", partition_by="price")  # so some pieces have one price
+    bundle = train(tmp_path / "log", dask=address, family="slope")
+
+    metrics, whole = bundle.manifest.metrics, read_log(tmp_path / "log")
+    assert (metrics["rows"], metrics["log_fingerprint"]) == (30_000, whole.fingerprint)
+    assert (bundle.schema, bundle.ladder) == (whole.schema, CITY.ladder)
+    assert metrics["parity_max_error"] < 1e-5
+    crowd = CITY.customers(3000, rng)
+    curves = Model(bundle).curves(np.column_stack([crowd, np.zeros(3000, np.float32)]))
+    assert share_of_gain(curves, CITY.curves(crowd), CITY) > 0.75
+
+
+def test_bad_row_outside_the_sample_is_refused(address, tmp_path, monkeypatch):
+    monkeypatch.setattr("couponry_training.cluster.SAMPLE_ROWS", 200)
+    log = CITY.log(20_000, np.random.default_rng(0))
+    outcomes = pl.when(pl.int_range(20_000) == 15_000).then(7).otherwise("purchased")
+    log.with_columns(purchased=outcomes).write_parquet(tmp_path / "log.parquet")
+    with pytest.raises(InputError, match=r"from row 10,001 .*row 5,?001.*needs an outcome"):
+        train(tmp_path / "log.parquet", dask=address)
+
+
+def test_only_parquet_is_read(address, tmp_path):
+    CITY.log(200, np.random.default_rng(0)).write_csv(tmp_path / "log.csv")
+    with pytest.raises(InputError, match="reads only Parquet"):
+        train(tmp_path / "log.csv", dask=address)
+
+
+def test_malformed_address_is_refused(tmp_path):
+    with pytest.raises(InputError, match="cannot reach a Dask scheduler"):
+        train(tmp_path, dask="nonsense://")

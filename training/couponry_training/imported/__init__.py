@@ -1,0 +1,1 @@
+"""Models that users bring: XGBoost, LightGBM, scikit-learn and ONNX."""
