@@ -75,7 +75,7 @@ def test_a_small_log_gives_no_evidence_and_says_why(bundle, unseen) -> None:
 @pytest.mark.parametrize("objective", ["revenue", "conversions"])
 def test_a_floor_at_the_list_price_leaves_nothing_to_gain(bundle, unseen, objective) -> None:
     result = evaluate(bundle, unseen.head(3000), 16, objective=objective)
-    assert result.verdict == "no_evidence" and result.policy.shares[-1] == 1
+    assert result.verdict == "no_evidence" and result.summary.endswith("offers everyone 16.")
 
 
 def test_a_floor_above_every_logged_price_is_refused(bundle, unseen) -> None:

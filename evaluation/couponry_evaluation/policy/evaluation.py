@@ -129,6 +129,8 @@ def _evaluate(
     flaws = _flaws(evidence, comparison, trained_on)
     baseline = matched_mix.doubly_robust.objective.estimate
     verdict, summary = _verdict(gain["doubly_robust"], baseline, rule, bool(flaws))
+    if 1 in policy.shares:
+        summary += f" The policy offers everyone {label(ladder.prices[policy.shares.index(1)])}."
     reached = policy.doubly_robust.average_price
     if reached.high < rule.floor * (1 - 1e-6):
         warnings.append(

@@ -109,6 +109,7 @@ def _calibration(report: Report, result: Evaluation) -> None:
         _fit(left, predicted, result.calibration)
         left.set(xlabel="Predicted conversion", ylabel="Conversion")
         left.xaxis.set_major_formatter(PercentFormatter(1))
+        left.legend(loc="upper left")
         _fit(right, result.ladder, result.calibration_by_price)
         right.set(xlabel="Price")
 
@@ -125,7 +126,6 @@ def _fit(axes: Axes, places: Sequence[float], points: Sequence[CalibrationPoint]
         label="Observed",
     )
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.legend()
 
 
 def _band(axes: Axes, x: list[float], values: list[Interval], colour: str, name: str) -> None:
