@@ -37,7 +37,8 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         column.overflow = "fold"
     for row in rows:
         table.add_row(*row)
-    console().print(table)
+    for line in console().render_lines(table, pad=False):
+        print("".join(segment.text for segment in line).rstrip())
 
 
 def warn(message: str) -> None:
@@ -53,7 +54,7 @@ def progress() -> Iterator[Callable[[str, float], None]]:
             task = bar.add_task("", total=1)
             yield lambda step, done: bar.update(task, description=step, completed=done)
         return
-    printed_at = -math.inf
+    printed_at = time.monotonic() - 2  # quick work prints nothing
 
     def report(step: str, done: float) -> None:
         nonlocal printed_at

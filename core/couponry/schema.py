@@ -7,6 +7,7 @@ is packed as its place in the vocabulary; one that is not in the vocabulary is m
 import hashlib
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Literal
@@ -25,7 +26,7 @@ def category(value: str | float | bool) -> str:
         return str(value).lower()
     if not isinstance(value, str):
         return str(int(value)) if float(value).is_integer() else str(value)
-    text = value.strip()
+    text = unicodedata.normalize("NFC", value.strip())
     whole = _WHOLE_NUMBER.fullmatch(text)
     return whole[1] if whole else text
 
@@ -69,7 +70,7 @@ class Schema(BaseModel):
         for name, value in values.items():
             place = places.get(name)
             if place is None:
-                raise InputError(f"unknown feature {name!r}{suggestion(name, places)}")
+                raise InputError(f"unknown feature {name[:256]!r}{suggestion(name, places)}")
             if value is None or value != value:
                 continue
             if name in codes:

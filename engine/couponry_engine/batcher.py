@@ -5,10 +5,10 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from couponry.errors import Overloaded
 from couponry.v1.engine_pb2 import AllocateRequest
 from couponry_engine import metrics
 from couponry_engine.allocator import Allocator, Answer
+from couponry_engine.overload import Shedder
 
 # grpc.aio hands over one waiting call every few turns of the event loop. A batch therefore closes
 # after this many turns without a new call, which for a lone call is some tens of microseconds.
@@ -24,22 +24,20 @@ class _Call(NamedTuple):
 
 
 class Batcher:
-    def __init__(self, allocator: Allocator, max_waiting: int) -> None:
-        self._allocator, self._max_waiting = allocator, max_waiting
+    def __init__(self, allocator: Allocator, shedder: Shedder) -> None:
+        self._allocator, self._shedder = allocator, shedder
         self._loop = asyncio.get_running_loop()
         self._calls: list[_Call] = []
         self._customers = self._quiet_turns = 0
+        self._busy = False
 
     def submit(
         self, requests: Sequence[AllocateRequest], time_remaining: float | None
     ) -> "asyncio.Future[list[Answer]]":
-        if self._calls and self._customers + len(requests) > self._max_waiting:
-            raise Overloaded(
-                "the engine is overloaded; try another replica or offer the list price"
-            )
+        now = time.monotonic()
+        self._shedder.admit(now, self._busy)
         if not self._calls:
             self._loop.call_soon(self._turn)
-        now = time.monotonic()
         deadline = None if time_remaining is None else now + time_remaining
         call = _Call(requests, now, deadline, self._loop.create_future())
         self._calls.append(call)
@@ -52,6 +50,7 @@ class Batcher:
         if self._quiet_turns < _QUIET_TURNS and self._customers < _FULL:
             self._loop.call_soon(self._turn)
             return
+        self._busy = self._customers >= _FULL
         calls, self._calls, self._customers = self._calls, [], 0
         try:
             self._answer(calls)

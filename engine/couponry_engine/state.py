@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, field
 
 from couponry.errors import NotFound, Unavailable, suggestion
-from couponry.limits import MAX_TEXT
 from couponry.tokens import Keyring
 from couponry_engine.city import City
 
@@ -53,5 +52,4 @@ class State:
             raise Unavailable("the engine has not yet had a snapshot from a controller")
         if name in self.refusals:
             raise Unavailable(f"the engine could not load city {name!r}: {self.refusals[name]}")
-        name = name[:MAX_TEXT]
-        raise NotFound(f"unknown city {name!r}{suggestion(name, self.cities)}")
+        raise NotFound(f"unknown city {name[:64]!r}{suggestion(name, self.cities)}")

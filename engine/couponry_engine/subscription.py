@@ -34,7 +34,8 @@ class Subscription:
         self, engine_id: str, addresses: Sequence[str], credentials: Credentials, state: State
     ) -> None:
         self._hello = pb.Hello(engine_id=engine_id, release=couponry.__version__)
-        self._metadata, self._state, self._loader = credentials.metadata, state, Loader(state)
+        self._credentials, self._metadata = credentials, credentials.metadata
+        self._state, self._loader = state, Loader(state)
         self._channels = {name: open_channel(name, credentials, grpc.aio) for name in addresses}
         # Both queues are bounded. Traffic is dropped when no leader takes it for a long time.
         self._snapshots: asyncio.Queue[pb.Snapshot] = asyncio.Queue(1)
@@ -60,13 +61,17 @@ class Subscription:
 
     async def run(self) -> None:
         try:
-            for address, channel in itertools.cycle(self._channels.items()):
+            for address in itertools.cycle(list(self._channels)):
+                channel = self._channels[address]
                 try:
                     await self._follow(address, ControllerServiceStub(channel))
                 except grpc.aio.AioRpcError as error:
                     self._note(address, f"{error.code().name}: {error.details()}")
                 except TimeoutError:
                     self._note(address, "the stream went silent")
+                    # Keepalive would take several times as long to give up on the connection.
+                    self._channels[address] = open_channel(address, self._credentials, grpc.aio)
+                    await channel.close()
                 except Unavailable as error:
                     self._note(address, str(error))
                 await asyncio.sleep(random.uniform(0.05, 0.25))

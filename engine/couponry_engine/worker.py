@@ -18,6 +18,7 @@ from couponry_engine import metrics
 from couponry_engine.allocator import Allocator
 from couponry_engine.batcher import Batcher
 from couponry_engine.decision_log import DecisionLog
+from couponry_engine.overload import Shedder
 from couponry_engine.service import EngineService
 from couponry_engine.state import State
 from couponry_engine.subscription import Subscription
@@ -45,15 +46,14 @@ class _Worker:
         self._subscription = Subscription(engine_id, config.controllers, credentials, self._state)
 
         access = Access(config.security, ("backend", "operator"))
+        shedder = Shedder(settings.max_waiting)
         options = [
             ("grpc.max_connection_age_ms", int(settings.max_connection_seconds * 1000)),
             ("grpc.max_connection_age_grace_ms", 30_000),
-            # Calls queue inside gRPC before any handler sees them, so the bound applies there too.
-            ("grpc.server.max_pending_requests", settings.max_waiting),
-            ("grpc.server.max_pending_requests_hard_limit", settings.max_waiting),
+            *shedder.grpc_options,
         ]
         self._listener = Listener(access, ["couponry.v1.EngineService"], options, shared_port)
-        batcher = Batcher(Allocator(self._state, self._traffic, self._log), settings.max_waiting)
+        batcher = Batcher(Allocator(self._state, self._traffic, self._log), shedder)
         service = EngineService(access, self._state, batcher)
         add_EngineServiceServicer_to_server(service, self._listener.server)
 

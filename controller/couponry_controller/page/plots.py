@@ -44,8 +44,8 @@ def _plot(title: str, series: Mapping[str, _Series]) -> Plot:
     known = {name: [(x, y) for x, y in line if y is not None] for name, line in series.items()}
     values = [y for line in known.values() for _, y in line] or [0.0]
     low, high = min(values), max(values)
-    if high - low <= 1e-3 * high:
-        low, high = 0.99 * low, 1.01 * high or 1.0
+    margin = max(0.08 * (high - low), 1e-3 * high) or 1.0
+    low, high = max(low - margin, 0.0), high + margin
     lines = {
         name: " ".join(f"{100 * x:.2f},{100 * (high - y) / (high - low):.2f}" for x, y in line)
         for name, line in known.items()

@@ -72,8 +72,8 @@ class EngineConfig(Section):
     """A plain-text port with gRPC health alone, for probes that cannot speak TLS."""
     hold_seconds: float = Field(default=900.0, gt=0, le=21_600)
     """How long to keep the last λ without a controller, before offering the list price."""
-    max_waiting: int = Field(default=2048, ge=1)
-    """Customers that one worker takes on at once. Calls beyond that get RESOURCE_EXHAUSTED."""
+    max_waiting: int = Field(default=4096, ge=1, le=100_000)
+    """Calls that may wait for one worker. The oldest beyond that get RESOURCE_EXHAUSTED."""
     drain_seconds: float = Field(default=0.5, ge=0)
     """How long to keep answering after SIGTERM, so that load balancers can move away."""
     max_connection_seconds: float = Field(default=120.0, ge=1)
