@@ -1,0 +1,325 @@
+"""The controller's snapshots and the engine's answers, joined in memory."""
+
+import asyncio
+import time
+from collections import Counter
+from contextlib import closing
+from types import SimpleNamespace
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy import stats
+
+from couponry import Bundle
+from couponry import decisions as log_format
+from couponry.errors import Overloaded
+from couponry.model import Model
+from couponry.plan import with_plan
+from couponry.schema import Lineage
+from couponry.v1 import engine_pb2 as pb
+from couponry.v1 import sync_pb2
+from couponry_controller.catalog import Catalog
+from couponry_controller.city import City
+from couponry_controller.ledger import artifacts
+from couponry_controller.ledger.database import connect
+from couponry_controller.ledger.migrations import migrate
+from couponry_engine.allocator import Allocator
+from couponry_engine.batcher import Batcher
+from couponry_engine.decision_log import DecisionLog
+from couponry_engine.loader import Loader
+from couponry_engine.overload import Shedder
+from couponry_engine.run import usable_cores
+from couponry_engine.state import State
+from couponry_engine.traffic import Traffic
+
+PRICES = np.array([8, 10, 12, 14, 16])
+THRIFTY = {"numeric": {"x0": -1, "x1": 2, "x2": 0, "x3": 0, "x4": 0, "x5": -1}}
+
+
+class Engine:
+    def __init__(self, database, folder):
+        self.database, self.catalog, self.lineage = database, Catalog(database), Lineage()
+        self.state, self.traffic, self.log = State(60), Traffic(), DecisionLog(folder, 60)
+        self.loader = Loader(self.state)
+        self.allocator, self.folder = Allocator(self.state, self.traffic, self.log), folder
+
+    def upload(self, bundle):
+        return self.catalog.upload(
+            (bundle if isinstance(bundle, Bundle) else Bundle.read(bundle)).to_bytes()
+        )
+
+    def serve(self, names=("town",), **settings):
+        setup = self.catalog.setup("town", {"min_average_price": 13, **settings}, self.lineage)
+        self.catalog.store_lineage(setup.lineage)
+        self.lineage, city = setup.lineage, City(setup, None, None, time.time())
+        city.tick({}, time.time())
+        snapshot = sync_pb2.Snapshot(keys=[{"id": 1, "secret": b"k" * 32}])
+        for name in names:
+            snapshot.cities.append(city.snapshot())
+            snapshot.cities[-1].name = name
+        self.state.hear(1, time.monotonic())
+        asyncio.run(self.loader.apply(snapshot, self._fetch))
+        return self
+
+    async def _fetch(self, version):
+        return artifacts.get(self.database, version)
+
+    def ask(self, *requests, later=0):
+        full = [pb.AllocateRequest(**{"city": "town", "customer_id": "c", **r}) for r in requests]
+        return self.allocator.allocate(full, time.time() + later)
+
+    def crowd(self, count, **request):
+        return self.ask(*({"customer_id": f"c{n}", **request} for n in range(count)))
+
+    def logged(self):
+        self.log.close()
+        files = sorted(self.folder.glob("town/*/*.parquet"))
+        assert pl.read_parquet_metadata(files[0])[log_format.VERSION_KEY] == "1"
+        return pl.concat(map(pl.read_parquet, files), how="diagonal")
+
+
+@pytest.fixture
+def engine(tmp_path, town_model):
+    with closing(connect(str(tmp_path / "ledger.db"))) as database:
+        migrate(database)
+        engine = Engine(database, tmp_path / "decisions")
+        engine.model = engine.upload(town_model)
+        yield engine.serve(model=engine.model)
+
+
+def customers(count, seed=0):
+    rng = np.random.default_rng(seed)
+    return [
+        {
+            "customer_id": f"c{n}",
+            "numeric": {f"x{i}": rng.normal() for i in (0, 1, 3, 4, 5) if rng.random() < 0.9},
+            "categorical": {"channel": str(rng.choice(["app", "web", "1", "kiosk"]))},
+        }
+        for n in range(count)
+    ]
+
+
+def curves_of(folder, requests, projected=True):
+    model = Model(Bundle.read(folder))
+    rows = [model.schema.pack(r["numeric"] | r["categorical"])[0] for r in requests]
+    return model.curves(np.array(rows, np.float32), projected)
+
+
+def assert_follow_the_rule(offers, curves):
+    """The paper's rule, written out; the spread may move a customer who is all but indifferent."""
+    lam, places = offers[0].lambda_value, [int(o.price_micros / 2e6) - 4 for o in offers]
+    gains = curves * PRICES - lam * curves * (13 - PRICES)
+    rows = np.arange(len(offers))
+    assert lam > 0
+    assert (gains[rows, places] >= gains.max(axis=1) - 2e-3).all()
+    assert (places == gains.argmax(axis=1)).mean() > 0.97
+    assert [o.conversion for o in offers] == pytest.approx(curves[rows, places], abs=1e-6)
+
+
+@pytest.mark.parametrize("strategy", ["ldm-ir", "ldm"])
+def test_offers_follow_the_papers_rule(engine, town_model, strategy):
+    requests = customers(300)
+    engine.serve(model=engine.model, arms={"a": {"strategy": strategy}})
+    assert_follow_the_rule(
+        engine.ask(*requests), curves_of(town_model, requests, strategy != "ldm")
+    )
+
+
+def test_requests_from_before_a_deploy_reach_the_new_bundle_rightly(engine, next_model):
+    old = engine.state.city("town").packer.schema
+    engine.serve(model=engine.upload(next_model))
+    requests = [r for r in customers(300) if r["categorical"]["channel"] != "kiosk"]
+    packed = [
+        {"schema_id": old.id, "values": old.pack(r["numeric"] | r["categorical"] | {"x2": 1})[0]}
+        for r in requests
+    ]
+    assert engine.state.city("town").describe().schema_id != old.id
+    for form in (requests, packed):
+        assert_follow_the_rule(engine.ask(*form), curves_of(next_model, requests))
+
+
+def test_absent_is_missing_and_a_category_has_one_spelling(engine):
+    absent, nan, zero = ({"numeric": n} for n in ({}, {"x0": np.nan}, {"x0": 0, "x1": 0}))
+    spellings = [{"categorical": {"channel": "1"}}, {"categorical": {"channel": "1.0"}}]
+    spellings.append({"numeric": {"channel": 1}})
+    offers = engine.ask(absent, nan, zero, {"categorical": {"channel": "new"}}, *spellings)
+    assert offers[0].conversion == offers[1].conversion == offers[3].conversion
+    assert offers[0].conversion != offers[2].conversion
+    assert engine.logged()["f_channel"].to_list() == [None, None, None, "new", "1", "1", "1"]
+
+
+def test_each_bad_row_names_its_cause_and_spares_the_rest(engine):
+    schema = {"schema_id": engine.state.city("town").describe().schema_id}
+    causes = {
+        "unknown city 'twon'; did you mean 'town'": {"city": "twon"},
+        "customer_id must": {"customer_id": ""},
+        "1 to 256 characters": {"customer_id": "x" * 257},
+        "unknown feature 'chanel'; did you mean 'channel'": {"categorical": {"chanel": "a"}},
+        "'x0' is numeric": {"categorical": {"x0": "a"}},
+        "'x0' must be a finite": {"numeric": {"x0": 1e300}},
+        "both numeric and": {"numeric": {"channel": 1}, "categorical": {"channel": "1"}},
+        "longer than 256": {"categorical": {"channel": "x" * 257}},
+        "need the schema_id": {"values": [0] * 7},
+        "schema_id 'old'": {"schema_id": "old", "values": [0] * 7},
+        "7 features, but got 2": {**schema, "values": [0, 0]},
+        "not both": {**schema, "values": [0] * 7, "numeric": {"x0": 1}},
+        "'x1' must be finite": {**schema, "values": [0, np.inf, 0, 0, 0, 0, 0]},
+        "vocabulary or NaN, not 3": {**schema, "values": [0] * 6 + [3]},
+        "vocabulary or NaN, not 0.5": {**schema, "values": [0] * 6 + [0.5]},
+        "9 micros is not on the ladder": {"eligible_prices_micros": [9]},
+        "token is malformed": {"offer_token": "x"},
+        "another customer": {"offer_token": engine.ask({"customer_id": "d"})[0].token},
+    }
+    first, *refusals, last = engine.ask({}, *causes.values(), {**schema, "values": [np.nan] * 7})
+    assert first.conversion == last.conversion > 0
+    for cause, refusal in zip(causes, refusals, strict=True):
+        assert cause in str(refusal)
+
+
+def test_offer_sticks_until_it_expires_and_is_logged_once(engine):
+    (first,) = engine.ask(THRIFTY)
+    engine.serve(model=engine.model, paused=True)
+    (again,) = engine.ask({"offer_token": first.token})
+    (late,) = engine.ask({"offer_token": first.token}, later=1801)
+    first.shown_again = True
+    assert again == first
+    assert first.price_micros < late.price_micros == 16_000_000
+    assert engine.logged()["reason"].to_list() == ["allocated", "paused"]
+
+
+@pytest.mark.parametrize("more", [{}, {"arms": {"r": {"strategy": "random"}}}, {"paused": True}])
+def test_only_eligible_prices_are_offered(engine, more):
+    limit = {"eligible_prices_micros": [10_000_000, 14_000_000]}
+    offers = engine.serve(model=engine.model, **more).ask(*(r | limit for r in customers(200)))
+    expected = {14_000_000} if "paused" in more else {10_000_000, 14_000_000}
+    assert {offer.price_micros for offer in offers} == expected
+
+
+def test_arms_get_their_shares_and_a_canary_moves_no_one_else(engine):
+    arms = {"main": {"share": 0.8}, "explore": {"strategy": "random", "share": 0.2}}
+    before = engine.serve(model=engine.model, arms=arms).crowd(6000)
+    assert stats.binomtest(sum(o.arm == "explore" for o in before), 6000, 0.2).pvalue > 1e-3
+    explored = Counter(o.price_micros for o in before if o.arm == "explore")
+    assert stats.chisquare(list(explored.values())).pvalue > 1e-5 and len(explored) == 5
+
+    halved = {name: arm | {"share": arm["share"] / 2} for name, arm in arms.items()}
+    after = engine.serve(model=engine.model, arms=halved | {"canary": {"share": 0.5}}).crowd(6000)
+    stayed = [(old, new) for old, new in zip(before, after, strict=True) if new.arm != "canary"]
+    assert 2800 < len(stayed) < 3200
+    assert all((old.arm, old.price_micros) == (new.arm, new.price_micros) for old, new in stayed)
+    salted = engine.serve(model=engine.model, arms=arms, salt="again").crowd(6000)
+    assert (
+        0.6 < np.mean([old.arm == new.arm for old, new in zip(before, salted, strict=True)]) < 0.75
+    )
+
+
+def test_manual_arm_prices_by_the_first_matching_segment(engine):
+    segments = [
+        {"name": "kiosk", "when": {"channel": {"one_of": ["kiosk", 1]}}},
+        {"name": "low", "when": {"x0": {"at_least": 0, "below": 2}}},
+    ]
+    arms = {"m": {"strategy": "manual", "prices": {"kiosk": 8, "low": 12}}}
+    offers = engine.serve(model=engine.model, arms=arms, segments=segments).ask(
+        {"categorical": {"channel": "kiosk"}, "numeric": {"x0": 1}},
+        {"numeric": {"channel": 1}},
+        {"numeric": {"x0": 0}},
+        {"numeric": {"x0": 2}},
+        {},
+    )
+    assert [offer.price_micros / 1e6 for offer in offers] == [8, 8, 12, 16, 16]
+    assert offers[-1].reason == pb.REASON_UNPLANNED
+    assert engine.logged()["segment"].to_list() == ["kiosk", "kiosk", "low", None, None]
+
+
+def test_offline_ip_arm_looks_its_customers_up(engine, town_model):
+    planned = engine.upload(with_plan(Bundle.read(town_model), ["c0", "c1"], np.array([1, 3])))
+    offers = engine.serve(arms={"ip": {"strategy": "offline-ip", "model": planned}}).crowd(3)
+    assert [offer.price_micros / 1e6 for offer in offers] == [10, 14, 16]
+
+
+def test_shadow_logs_the_decision_and_offers_the_list_price(engine, town_model):
+    requests = customers(100)
+    live = engine.ask(*requests)
+    shadow = engine.serve(model=engine.model, shadow=True).ask(*requests)
+    assert {(o.price_micros, o.coupon_micros, o.reason) for o in shadow} == {
+        (16e6, 0, pb.REASON_SHADOW)
+    }
+    log = engine.logged().filter(reason="shadow")
+    assert log["decided_price_micros"].to_list() == [offer.price_micros for offer in live]
+    assert log.select("^q_.*$").to_numpy() == pytest.approx(curves_of(town_model, requests))
+    assert log["f_x0"].to_list() == pytest.approx([r["numeric"].get("x0") for r in requests])
+    (summary,) = engine.traffic.drain()
+    assert sum(summary.offers) == 100
+    assert sum(summary.expected) == pytest.approx(sum(offer.conversion for offer in live))
+
+
+def test_engine_without_a_leader_holds_lambda_then_offers_the_list_price(engine):
+    engine.state.heard_at -= 59
+    assert engine.ask(THRIFTY)[0].coupon_micros > 0
+    engine.state.heard_at -= 2
+    (offer,) = engine.ask(THRIFTY)
+    assert (offer.coupon_micros, offer.reason) == (0, pb.REASON_STALE)
+
+
+def test_day_turns_without_a_snapshot(engine):
+    today, tomorrow = (engine.ask({}, later=later)[0].token for later in (0, 86_400))
+    assert engine.state.keyring.verify(tomorrow).day == engine.state.keyring.verify(today).day + 1
+
+
+def test_snapshot_from_deposed_leader_or_out_of_order_is_ignored():
+    state = State(60)
+    assert state.hear(5, now=0) and state.is_news(9)
+    assert not state.is_news(8)
+    assert not state.hear(4, now=100) and state.is_stale(100)
+    assert state.hear(6, now=100) and state.is_news(1)
+
+
+def test_cities_that_share_a_bundle_share_its_model(engine):
+    engine.serve(names=["a", "b"], model=engine.model)
+    a, b = (engine.state.city(name).arms[0].predictor.model for name in "ab")
+    assert a is b
+
+
+def test_waiting_calls_share_one_inference_and_late_ones_are_skipped():
+    batches = []
+
+    def allocate(requests, now):
+        batches.append(list(requests))
+        return requests
+
+    async def calls():
+        batcher = Batcher(SimpleNamespace(allocate=allocate), Shedder(10))
+        waiting = [batcher.submit(*call) for call in ((["a"], None), (["late"], 0), ("bc", 9))]
+        return await asyncio.gather(*waiting, return_exceptions=True)
+
+    first, late, pair = asyncio.run(calls())
+    assert (first, type(late), pair, batches) == (
+        ["a"],
+        TimeoutError,
+        ["b", "c"],
+        [["a", "b", "c"]],
+    )
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"cpu.max": "50000 100000"},
+        {"cpu/cpu.cfs_quota_us": "90\n", "cpu/cpu.cfs_period_us": "100\n"},
+    ],
+)
+def test_container_quota_limits_the_workers(tmp_path, files):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    assert usable_cores(tmp_path) == 1
+
+
+def test_calls_beyond_the_limit_are_shed_and_no_more():
+    shedder = Shedder(10, count=lambda: 12)
+    shedder.admit(0, busy=False)
+    for _ in range(2):
+        with pytest.raises(Overloaded):
+            shedder.admit(1, busy=True)
+    shedder.admit(1, busy=True)
