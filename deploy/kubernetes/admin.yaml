@@ -1,0 +1,43 @@
+# An idle pod in which operators run commands, so that servers never share memory with an export.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: couponry-admin
+spec:
+  replicas: 1
+  selector:
+    matchLabels: {app: couponry-admin}
+  template:
+    metadata:
+      labels: {app: couponry-admin}
+    spec:
+      automountServiceAccountToken: false
+      securityContext:
+        runAsNonRoot: true
+        fsGroup: 10001
+        fsGroupChangePolicy: OnRootMismatch
+        seccompProfile: {type: RuntimeDefault}
+      terminationGracePeriodSeconds: 1
+      containers:
+        - name: admin
+          image: couponry
+          command: [sleep, infinity]
+          envFrom:
+            - secretRef: {name: couponry-ledger}
+          resources:
+            requests: {cpu: 10m, memory: 256Mi}
+            limits: {memory: 8Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: config, mountPath: /etc/couponry, readOnly: true}
+            - {name: secrets, mountPath: /run/secrets, readOnly: true}
+            - {name: tmp, mountPath: /tmp}
+            - {name: decisions, mountPath: /var/lib/couponry/decisions, readOnly: true}
+      volumes:
+        - {name: config, configMap: {name: couponry-admin}}
+        - {name: secrets, secret: {secretName: couponry-admin}}
+        - {name: tmp, emptyDir: {}}
+        - {name: decisions, persistentVolumeClaim: {claimName: couponry-decisions}}

@@ -1,0 +1,99 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: couponry-engine
+spec:
+  minReadySeconds: 35  # DNS caches learn of a new pod before an old one goes
+  strategy:
+    rollingUpdate: {maxUnavailable: 0, maxSurge: 25%}
+  selector:
+    matchLabels: {app: couponry-engine}
+  template:
+    metadata:
+      labels: {app: couponry-engine}
+    spec:
+      automountServiceAccountToken: false
+      securityContext:
+        runAsNonRoot: true
+        fsGroup: 10001
+        fsGroupChangePolicy: OnRootMismatch
+        seccompProfile: {type: RuntimeDefault}
+      terminationGracePeriodSeconds: 30
+      topologySpreadConstraints:
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {app: couponry-engine}
+      containers:
+        - name: engine
+          image: couponry
+          args: [engine]
+          ports:
+            - {name: grpc, containerPort: 50051}
+            - {name: metrics, containerPort: 9051}
+            - {name: probes, containerPort: 8051}
+          resources:  # the CPU limit sets the number of workers, and each loads every bundle
+            requests: {cpu: "2", memory: 2Gi}
+            limits: {cpu: "2", memory: 2Gi}
+          # Kubernetes cannot probe gRPC over TLS, so health has a plain port of its own.
+          startupProbe:
+            grpc: {port: 8051, service: liveness}
+            periodSeconds: 2
+            failureThreshold: 60
+          livenessProbe:
+            grpc: {port: 8051, service: liveness}
+            timeoutSeconds: 5
+            failureThreshold: 6
+          readinessProbe:
+            grpc: {port: 8051}
+            periodSeconds: 5
+            timeoutSeconds: 3
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: config, mountPath: /etc/couponry, readOnly: true}
+            - {name: secrets, mountPath: /run/secrets, readOnly: true}
+            - {name: tmp, mountPath: /tmp}
+            - {name: decisions, mountPath: /var/lib/couponry/decisions}
+      volumes:
+        - {name: config, configMap: {name: couponry-engine}}
+        - {name: secrets, secret: {secretName: couponry-engine}}
+        - {name: tmp, emptyDir: {}}
+        - {name: decisions, persistentVolumeClaim: {claimName: couponry-decisions}}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: couponry-engine
+spec:
+  clusterIP: None  # clients see every pod, and balance each call
+  selector: {app: couponry-engine}
+  ports:
+    - {name: grpc, port: 50051}
+    - {name: metrics, port: 9051}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: couponry-engine
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app: couponry-engine}
+---
+apiVersion: autoscaling/v2
+kind: HorizontalPodAutoscaler
+metadata:
+  name: couponry-engine
+spec:
+  scaleTargetRef: {apiVersion: apps/v1, kind: Deployment, name: couponry-engine}
+  minReplicas: 3
+  maxReplicas: 20
+  metrics:
+    - type: Resource
+      resource:
+        name: cpu
+        target: {type: Utilization, averageUtilization: 50}

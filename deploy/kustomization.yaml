@@ -1,0 +1,44 @@
+# kubectl apply -k deploy; see docs/deployment.md.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+
+resources:
+  - kubernetes/admin.yaml
+  - kubernetes/controller.yaml
+  - kubernetes/decisions.yaml
+  - kubernetes/engine.yaml
+  - kubernetes/envoy.yaml
+
+images:  # set newName to where you pushed each
+  - {name: couponry, newName: couponry, newTag: 0.1.0}
+  - {name: couponry-envoy, newName: couponry-envoy, newTag: 0.1.0}
+
+# Generated names end in a hash of the content, so a changed config or key rolls the pods.
+configMapGenerator:
+  - {name: couponry-admin, files: [couponry.toml=config/admin.toml]}
+  - {name: couponry-controller, files: [couponry.toml=config/controller.toml]}
+  - {name: couponry-engine, files: [couponry.toml=config/engine.toml]}
+
+secretGenerator:
+  - name: couponry-ledger
+    envs: [secrets/ledger.env]
+  - name: couponry-admin
+    files: [secrets/ca.crt, secrets/operator.key]
+  - name: couponry-controller
+    files:
+      - secrets/tls.crt
+      - secrets/tls.key
+      - secrets/backend.key
+      - secrets/engine.key
+      - secrets/operator.key
+      - secrets/monitor.key
+  - name: couponry-engine
+    files:
+      - secrets/ca.crt
+      - secrets/tls.crt
+      - secrets/tls.key
+      - secrets/backend.key
+      - secrets/engine.key
+      - secrets/monitor.key
+  - name: couponry-envoy
+    files: [secrets/ca.crt, secrets/tls.crt, secrets/tls.key]

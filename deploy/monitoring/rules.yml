@@ -1,0 +1,197 @@
+# Each alert has an entry of the same name in docs/runbook.md.
+groups:
+  - name: couponry-counts
+    rules:
+      # These counters first appear with a value above zero, which increase() does not count.
+      # A series that is new in the last 10 minutes therefore counts in full.
+      - record: city_reason:couponry_engine_offers:increase10m
+        expr: |
+          sum by (city, reason) (
+            (couponry_engine_offers_total unless last_over_time(couponry_engine_offers_total[1h] offset 10m))
+            or increase(couponry_engine_offers_total[10m])
+          )
+      - record: city_feature:couponry_engine_missing_features:increase10m
+        expr: |
+          sum by (city, feature) (
+            (couponry_engine_missing_features_total unless last_over_time(couponry_engine_missing_features_total[1h] offset 10m))
+            or increase(couponry_engine_missing_features_total[10m])
+          )
+      - record: city_feature:couponry_engine_unknown_categories:increase10m
+        expr: |
+          sum by (city, feature) (
+            (couponry_engine_unknown_categories_total unless last_over_time(couponry_engine_unknown_categories_total[1h] offset 10m))
+            or increase(couponry_engine_unknown_categories_total[10m])
+          )
+      - record: instance:couponry_engine_dropped_rows:increase10m
+        expr: |
+          sum by (instance) (
+            (couponry_engine_dropped_rows_total unless last_over_time(couponry_engine_dropped_rows_total[1h] offset 10m))
+            or increase(couponry_engine_dropped_rows_total[10m])
+          )
+      - record: method_code:couponry_failed_calls:increase10m
+        expr: |
+          sum by (method, code) (
+            (couponry_failed_calls_total unless last_over_time(couponry_failed_calls_total[1h] offset 10m))
+            or increase(couponry_failed_calls_total[10m])
+          )
+      - record: kind_outcome:couponry_controller_reports:increase10m
+        expr: |
+          sum by (kind, outcome) (
+            (couponry_controller_reports_total unless last_over_time(couponry_controller_reports_total[1h] offset 10m))
+            or increase(couponry_controller_reports_total[10m])
+          )
+
+      - record: city:couponry_engine_offers:increase10m
+        expr: sum by (city) (city_reason:couponry_engine_offers:increase10m)
+      # A share of fewer than 100 offers is noise, and is left out.
+      - record: city_feature:couponry_engine_missing_features:share10m
+        expr: |
+          city_feature:couponry_engine_missing_features:increase10m
+          / on (city) group_left () (city:couponry_engine_offers:increase10m >= 100)
+      - record: city_feature:couponry_engine_unknown_categories:share10m
+        expr: |
+          city_feature:couponry_engine_unknown_categories:increase10m
+          / on (city) group_left () (city:couponry_engine_offers:increase10m >= 100)
+      # Without the instance label, a series outlives a change of leader.
+      - record: city:couponry_day_purchases:sum
+        expr: sum by (city) (max by (city, price) (couponry_day_purchases))
+
+  - name: couponry-serving
+    rules:
+      - alert: CouponryNoLeader
+        expr: absent(couponry_controller_leading == 1)
+        for: 1m
+        labels: {severity: page}
+        annotations:
+          summary: No controller leads, so λ is not being steered.
+      - alert: CouponryNoEngines
+        expr: max(couponry_engines) == 0
+        for: 2m
+        labels: {severity: page}
+        annotations:
+          summary: No engine is connected to the leader.
+      - alert: CouponryProcessDown
+        expr: up{job="couponry"} == 0
+        for: 5m
+        labels: {severity: ticket}
+        annotations:
+          summary: Prometheus cannot scrape {{ $labels.instance }}.
+      - alert: CouponryEngineSilent
+        expr: couponry_engine_silence_seconds > 60
+        for: 1m
+        labels: {severity: page}
+        annotations:
+          summary: Engine {{ $labels.instance }} hears from no leader.
+      - alert: CouponryEngineBehind
+        expr: max(couponry_engine_stale_seconds) > 60
+        for: 2m
+        labels: {severity: ticket}
+        annotations:
+          summary: An engine is connected, but applies no snapshots.
+      - alert: CouponryCityRefused
+        expr: couponry_engine_refused_cities > 0
+        for: 2m
+        labels: {severity: page}
+        annotations:
+          summary: Engine {{ $labels.instance }} cannot load a city.
+      - alert: CouponryTicksFailing
+        expr: increase(couponry_controller_failed_ticks_total[2m]) > 0
+        for: 3m
+        labels: {severity: page}
+        annotations:
+          summary: The leader cannot use its ledger.
+      - alert: CouponryShedding
+        expr: sum by (method) (method_code:couponry_failed_calls:increase10m{code="RESOURCE_EXHAUSTED"}) > 10
+        for: 1m
+        labels: {severity: page}
+        annotations:
+          summary: Calls to {{ $labels.method }} are being shed.
+      - alert: CouponryCallsFailing
+        expr: |
+          method_code:couponry_failed_calls:increase10m{method=~"Allocate.*", code!="RESOURCE_EXHAUSTED"}
+          > 10 + 0.01 * scalar(sum(city:couponry_engine_offers:increase10m) or vector(0))
+          or
+          method_code:couponry_failed_calls:increase10m{method=~"Report.*", code!="RESOURCE_EXHAUSTED"}
+          > 10 + 0.01 * scalar(sum(kind_outcome:couponry_controller_reports:increase10m) or vector(0))
+        for: 5m
+        labels: {severity: page}
+        annotations:
+          summary: Calls to {{ $labels.method }} fail with {{ $labels.code }}.
+      - alert: CouponrySlow
+        expr: |
+          histogram_quantile(0.99, sum by (instance, le) (rate(couponry_engine_call_seconds_bucket[5m])))
+          > 0.025
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: Engine {{ $labels.instance }} takes over 25 ms for 1% of calls.
+      - alert: CouponryDecisionsDropped
+        expr: instance:couponry_engine_dropped_rows:increase10m > 0
+        labels: {severity: ticket}
+        annotations:
+          summary: Engine {{ $labels.instance }} drops rows of the decision log.
+
+  - name: couponry-cities
+    rules:
+      - alert: CouponryFloorMissed
+        expr: |
+          max by (city) (couponry_average_price / couponry_floor) < 0.99
+          and on (city) couponry_day_elapsed > 0.5
+          and on (city) city:couponry_day_purchases:sum >= 200
+        for: 15m
+        labels: {severity: page}
+        annotations:
+          summary: The average price in {{ $labels.city }} is over 1% under its floor.
+      - alert: CouponryCapOverrun
+        expr: max by (city) (couponry_spend / couponry_cap) > 1.05
+        for: 5m
+        labels: {severity: ticket}
+        annotations:
+          summary: Coupon spend in {{ $labels.city }} is over 5% above its cap.
+      - alert: CouponryPurchaseFeedGap
+        expr: |
+          changes(city:couponry_day_purchases:sum[10m]) == 0
+          and on (city) city:couponry_engine_offers:increase10m >= 200
+          and on (city) couponry_day_purchases
+        for: 10m
+        labels: {severity: page}
+        annotations:
+          summary: Offers go out in {{ $labels.city }}, but no purchases come back.
+      - alert: CouponryReportsRefused
+        expr: |
+          kind_outcome:couponry_controller_reports:increase10m{outcome="refused"}
+          > on (kind) 10 + 0.01 * sum by (kind) (kind_outcome:couponry_controller_reports:increase10m)
+        for: 5m
+        labels: {severity: ticket}
+        annotations:
+          summary: The ledger refuses {{ $labels.kind }} reports.
+      - alert: CouponryPcocOff
+        expr: |
+          max by (city, price) (
+            (couponry_pcoc > 1.25 or couponry_pcoc < 0.8)
+            and (couponry_day_purchases >= 400 or couponry_day_purchases * couponry_pcoc >= 400)
+          )
+        for: 30m
+        labels: {severity: ticket}
+        annotations:
+          summary: The model of {{ $labels.city }} misjudges purchases at price {{ $labels.price }}.
+      - alert: CouponryFeatureMissing
+        expr: |
+          city_feature:couponry_engine_missing_features:share10m
+          - (avg_over_time(city_feature:couponry_engine_missing_features:share10m[1h] offset 1d)
+            or 0 * city_feature:couponry_engine_missing_features:share10m)
+          > 0.2
+        for: 10m
+        labels: {severity: page}
+        annotations:
+          summary: Feature {{ $labels.feature }} in {{ $labels.city }} is missing more than yesterday.
+      - alert: CouponryCategoryUnknown
+        expr: |
+          city_feature:couponry_engine_unknown_categories:share10m
+          - (avg_over_time(city_feature:couponry_engine_unknown_categories:share10m[1h] offset 1d)
+            or 0 * city_feature:couponry_engine_unknown_categories:share10m)
+          > 0.05
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: Feature {{ $labels.feature }} in {{ $labels.city }} has new categories.
