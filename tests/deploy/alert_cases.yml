@@ -1,0 +1,157 @@
+# For `promtool test rules`. Each case lists every alert that fires, so a false alarm fails it too.
+rule_files: [../../deploy/monitoring/rules.yml]
+evaluation_interval: 1m
+group_eval_order: [couponry-counts, couponry-serving, couponry-cities]
+
+tests:
+  - name: a healthy system is quiet, through a change of leader and a failed scrape
+    interval: 1m
+    input_series:
+      - {series: 'up{job="couponry", instance="e"}', values: 1x79 0 1x19}
+      - {series: 'couponry_controller_leading{instance="a"}', values: 1x89 0x10}
+      - {series: 'couponry_controller_leading{instance="b"}', values: 0x90 1x9}
+      - {series: couponry_engines, values: 2x100}
+      - {series: couponry_engine_stale_seconds, values: 0x100}
+      - {series: couponry_engine_silence_seconds, values: 1x89 8 1x9}
+      - {series: couponry_engine_refused_cities, values: 0x100}
+      - {series: couponry_controller_failed_ticks_total, values: 0x88 1x11}
+      - {series: 'couponry_engine_dropped_rows_total{instance="e"}', values: 500x79 stale 500x19}
+      - {series: 'couponry_engine_offers_total{city="a", reason="allocated"}', values: 0+1000x100}
+      - {series: 'couponry_engine_missing_features_total{city="a", feature="x"}', values: 0+100x100}
+      - {series: 'couponry_engine_unknown_categories_total{city="a", feature="x"}', values: 0+9x100}
+      - {series: 'couponry_failed_calls_total{method="Allocate", code="NOT_FOUND"}', values: 0+5x100}
+      - {series: 'couponry_failed_calls_total{method="Sync", code="UNAVAILABLE"}', values: 0+500x100}
+      - {series: 'couponry_controller_reports_total{kind="purchase", outcome="recorded"}', values: 0+300x100}
+      - {series: 'couponry_controller_reports_total{kind="purchase", outcome="refused"}', values: 0+2x100}
+      - {series: 'couponry_engine_call_seconds_bucket{le="0.025"}', values: 0+995x100}
+      - {series: 'couponry_engine_call_seconds_bucket{le="0.05"}', values: 0+1000x100}
+      - {series: 'couponry_engine_call_seconds_bucket{le="+Inf"}', values: 0+1000x100}
+      - {series: 'couponry_day_purchases{city="a", price="8"}', values: 0+300x100}
+      - {series: 'couponry_pcoc{city="a", price="8"}', values: 1.1x100}
+      - {series: 'couponry_day_elapsed{city="a"}', values: 0.9x100}
+      - {series: 'couponry_floor{city="a"}', values: 13x100}
+      - {series: 'couponry_average_price{city="a"}', values: 12.95x100}
+      - {series: 'couponry_cap{city="a"}', values: 1000x100}
+      - {series: 'couponry_spend{city="a"}', values: 1010x100}
+    promql_expr_test:
+      - expr: count_over_time(ALERTS{alertstate="firing"}[25m])
+        eval_time: 100m
+        exp_samples: []
+
+  - name: with no controller at all there is no leader
+    interval: 1m
+    promql_expr_test:
+      - expr: &firing sum without (alertstate, severity) (ALERTS{alertstate="firing"})
+        eval_time: 2m
+        exp_samples:
+          - {labels: '{alertname="CouponryNoLeader"}', value: 1}
+
+  - name: broken serving
+    interval: 1m
+    input_series:
+      - {series: couponry_controller_leading, values: 0x20}
+      - {series: couponry_engines, values: 0x20}
+      - {series: 'up{job="couponry", instance="e"}', values: 0x20}
+      - {series: 'couponry_engine_silence_seconds{instance="e"}', values: 0+60x20}
+      - {series: couponry_engine_stale_seconds, values: 0+60x20}
+      - {series: 'couponry_engine_refused_cities{instance="e"}', values: 1x20}
+      - {series: couponry_controller_failed_ticks_total, values: 0+6x20}
+      - {series: 'couponry_engine_call_seconds_bucket{instance="e", le="0.025"}', values: 0+95x20}
+      - {series: 'couponry_engine_call_seconds_bucket{instance="e", le="0.05"}', values: 0+100x20}
+      - {series: 'couponry_engine_call_seconds_bucket{instance="e", le="+Inf"}', values: 0+100x20}
+      - {series: 'couponry_failed_calls_total{method="Allocate", code="INVALID_ARGUMENT"}', values: 0+50x20}
+      - {series: 'couponry_failed_calls_total{method="ReportPurchases", code="UNAVAILABLE"}', values: 0+50x20}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{alertname="CouponryNoLeader"}', value: 1}
+          - {labels: '{alertname="CouponryNoEngines"}', value: 1}
+          - {labels: '{alertname="CouponryProcessDown", job="couponry", instance="e"}', value: 1}
+          - {labels: '{alertname="CouponryEngineSilent", instance="e"}', value: 1}
+          - {labels: '{alertname="CouponryEngineBehind"}', value: 1}
+          - {labels: '{alertname="CouponryCityRefused", instance="e"}', value: 1}
+          - {labels: '{alertname="CouponryTicksFailing"}', value: 1}
+          - {labels: '{alertname="CouponrySlow", instance="e"}', value: 1}
+          - {labels: '{alertname="CouponryCallsFailing", method="Allocate", code="INVALID_ARGUMENT"}', value: 1}
+          - {labels: '{alertname="CouponryCallsFailing", method="ReportPurchases", code="UNAVAILABLE"}', value: 1}
+
+  - name: one burst that creates its counter is seen, and then forgotten
+    interval: 1m
+    input_series:
+      - {series: couponry_controller_leading, values: 1x30}
+      - {series: 'couponry_failed_calls_total{method="Allocate", code="RESOURCE_EXHAUSTED"}', values: _x10 900x20}
+      - {series: 'couponry_engine_dropped_rows_total{instance="e"}', values: _x10 900x20}
+      - {series: 'couponry_controller_reports_total{kind="purchase", outcome="refused"}', values: _x10 900x20}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 17m
+        exp_samples:
+          - {labels: '{alertname="CouponryShedding", method="Allocate"}', value: 1}
+          - {labels: '{alertname="CouponryDecisionsDropped", instance="e"}', value: 1}
+          - {labels: '{alertname="CouponryReportsRefused", kind="purchase"}', value: 1}
+      - expr: *firing
+        eval_time: 25m
+        exp_samples: []
+
+  - name: budgets and PCOC alert only on enough evidence
+    interval: 1m
+    input_series:
+      - {series: couponry_controller_leading, values: 1x40}
+      - {series: 'couponry_average_price{city="late"}', values: 12.5x40}
+      - {series: 'couponry_average_price{city="early"}', values: 12.5x40}
+      - {series: 'couponry_average_price{city="tiny"}', values: 12.5x40}
+      - {series: 'couponry_floor{city="late"}', values: 13x40}
+      - {series: 'couponry_floor{city="early"}', values: 13x40}
+      - {series: 'couponry_floor{city="tiny"}', values: 13x40}
+      - {series: 'couponry_day_elapsed{city="late"}', values: 0.8x40}
+      - {series: 'couponry_day_elapsed{city="early"}', values: 0.1x40}
+      - {series: 'couponry_day_elapsed{city="tiny"}', values: 0.8x40}
+      - {series: 'couponry_day_purchases{city="late", price="8"}', values: 450x40}
+      - {series: 'couponry_day_purchases{city="late", price="16"}', values: 50x40}
+      - {series: 'couponry_day_purchases{city="early", price="8"}', values: 450x40}
+      - {series: 'couponry_day_purchases{city="tiny", price="8"}', values: 20x40}
+      - {series: 'couponry_pcoc{city="late", price="8"}', values: 0.7x40}
+      - {series: 'couponry_pcoc{city="late", price="16"}', values: 10x40}
+      - {series: 'couponry_pcoc{city="tiny", price="8"}', values: 2x40}
+      - {series: 'couponry_cap{city="late"}', values: 1000x40}
+      - {series: 'couponry_spend{city="late"}', values: 1100x40}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples:
+          - {labels: '{alertname="CouponryFloorMissed", city="late"}', value: 1}
+          - {labels: '{alertname="CouponryCapOverrun", city="late"}', value: 1}
+          - {labels: '{alertname="CouponryPcocOff", city="late", price="8"}', value: 1}
+          - {labels: '{alertname="CouponryPcocOff", city="late", price="16"}', value: 1}
+
+  - name: one city's purchase feed stops, across a change of leader; another city is asleep
+    interval: 1m
+    input_series:
+      - {series: couponry_controller_leading, values: 1x35}
+      - {series: 'couponry_engine_offers_total{city="cut", reason="allocated"}', values: 0+100x35}
+      - {series: 'couponry_engine_offers_total{city="asleep", reason="allocated"}', values: 0+1x35}
+      - {series: 'couponry_day_purchases{city="cut", price="8", instance="a"}', values: 0+10x10 100x16 stale}
+      - {series: 'couponry_day_purchases{city="cut", price="8", instance="b"}', values: _x28 100x7}
+      - {series: 'couponry_day_purchases{city="asleep", price="8"}', values: 5x35}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 35m
+        exp_samples:
+          - {labels: '{alertname="CouponryPurchaseFeedGap", city="cut"}', value: 1}
+
+  - name: a feature that breaks alerts, and one that is always sparse does not
+    interval: 1m
+    input_series:
+      - {series: couponry_controller_leading, values: 1x1480}
+      - {series: 'couponry_engine_offers_total{city="a", reason="allocated"}', values: 0+100x1480}
+      - {series: 'couponry_engine_missing_features_total{city="a", feature="sparse"}', values: 0+60x1480}
+      - {series: 'couponry_engine_missing_features_total{city="a", feature="broken"}', values: _x1460 100+100x20}
+      - {series: 'couponry_engine_unknown_categories_total{city="a", feature="sparse"}', values: 0+10x1480}
+      - {series: 'couponry_engine_unknown_categories_total{city="a", feature="renamed"}', values: _x1460 10+10x20}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 1480m
+        exp_samples:
+          - {labels: '{alertname="CouponryFeatureMissing", city="a", feature="broken"}', value: 1}
+          - {labels: '{alertname="CouponryCategoryUnknown", city="a", feature="renamed"}', value: 1}
