@@ -178,6 +178,12 @@ def test_coupon_taken_for_the_price_is_warned_of():
     assert "purchases rise with price" in trained.manifest.metrics["warnings"][0]
 
 
+def test_stray_price_is_warned_of():
+    log = city_log(1000)
+    log[0, "price"] = 160
+    assert "under 30 offers at 160" in train(log, family="level").manifest.metrics["warnings"][0]
+
+
 def test_prices_a_millionth_apart_do_not_flatten_the_curve():
     rng = np.random.default_rng(0)
     prices = rng.choice([5, 10, 10.000001, 20], 3000)

@@ -7,6 +7,7 @@ from couponry.errors import InputError
 from couponry.ladder import MAX_PRICES, Ladder, label
 
 _GRID_STEPS, _LADDER_STEPS = 12, 5
+_FEW_OFFERS = 30
 
 
 def price_grid(prices: Floats) -> Floats:
@@ -20,10 +21,15 @@ def price_grid(prices: Floats) -> Floats:
 
 
 def ladder_for(prices: Floats, wanted: Ladder | None) -> tuple[Ladder, list[str]]:
-    """Return the ladder, and a warning if it had to be made up."""
-    distinct = np.unique(prices.round(6))
+    """Return the ladder, and a warning if it was made up or has a price that was hardly tried."""
+    distinct, counts = np.unique(prices.round(6), return_counts=True)
     if wanted is None and len(distinct) <= MAX_PRICES:
-        return Ladder.of(distinct), []
+        rare = distinct[counts < min(_FEW_OFFERS, counts.mean() / 20)]
+        warning = (
+            f"the log has under {_FEW_OFFERS} offers at {', '.join(map(label, rare))}, so "
+            "conversion there is a guess; drop those rows, or give a ladder without those prices"
+        )
+        return Ladder.of(distinct), [warning] if len(rare) else []
     if wanted is None:
         ladder = Ladder.of(_spread(prices, _LADDER_STEPS))
         return ladder, [

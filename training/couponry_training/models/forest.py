@@ -65,5 +65,7 @@ class Forest:
 
 def arranged(features: Floats, columns: Sequence[int | None]) -> Floats:
     """A copy of `features` in a model's own order, with the price still to be filled in."""
-    padded = np.pad(features, ((0, 0), (0, 1)))
-    return padded.take([-1 if place is None else place for place in columns], axis=1)
+    count = features.shape[1]
+    padded = np.pad(features, ((0, 0), (0, int(None in columns))))
+    order = [count if place is None else place for place in columns]
+    return padded if order == list(range(padded.shape[1])) else padded.take(order, axis=1)
