@@ -44,7 +44,7 @@ class Roster:
     def stored(self, name: str) -> StoredCity:
         known = cities.load(self._lease.database)
         if name not in known:
-            raise NotFound(f"unknown city {name[:64]!r}{suggestion(name[:64], known)}")
+            raise NotFound(f"unknown city {name[:64]!r}{suggestion(name, known)}")
         return known[name]
 
     def history(self, name: str) -> list[Change]:

@@ -136,11 +136,13 @@ def test_new_city_explores_trains_deploys_reports_and_rolls_back(tmp_path):
         offers, _ = play(crowd(6000, seed=1))
         in_new_arm = [offer for offer in offers if offer.arm == "new"]
         assert all(offer.model_version and offer.lam > 0 for offer in in_new_arm)
-        report = stack.run("experiment", "--city", "town")
-        assert f'"customers": {len(in_new_arm)}' in json.dumps(report)
 
         stack.run("rollback", "--city", "town")
         assert {o.arm for o in stack.client.allocate_batch("town", crowd(200, 2))} == {"explore"}
+        report = stack.run("experiment", "--city", "town")
+        counted = {name: arm["customers"] for name, arm in report["arms"].items()}
+        assert counted == {"new": len(in_new_arm), "explore": 6000 - len(in_new_arm)}
+        assert not report["sample_ratio"]["mismatch"]
 
 
 def test_demo_ends_on_budget_and_leaves_no_process(tmp_path):

@@ -35,16 +35,16 @@ def experiment(
     shares: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="A=0.2,B=0.8", help="The shares that the test ran with. Default: today's."
+            metavar="A=0.2,B=0.8", help="The shares that the test ran with, if not today's."
         ),
     ] = None,
     decision_log: export.DecisionLogs = None,
     settle_minutes: export.SettleMinutes = 0.0,
     as_json: output.JsonFlag = False,
 ) -> None:
-    """Compare a city's arms on their customers, overall and by segment.
+    """Compare a city's arms on their customers, overall and by segment. By default, the latest test.
 
-    Example: couponry experiment --config couponry.toml --city hangzhou --since 2026-03-01
+    Example: couponry experiment --config couponry.toml --city hangzhou
     """
     from couponry.config import load_config
     from couponry_evaluation.live import experiment as testing

@@ -14,7 +14,7 @@ from couponry_controller.ledger import cities, retention, sales
 from couponry_controller.ledger.database import Database, connect
 from couponry_controller.ledger.migrations import check_version
 
-__all__ = ["first_kept_day", "read_purchases", "read_settings"]
+__all__ = ["first_kept_day", "read_history", "read_purchases"]
 
 
 def read_purchases(store: str, city: str, day: int) -> Iterator[list[tuple[int, int, int, int]]]:
@@ -29,11 +29,13 @@ def first_kept_day(store: str, city: str) -> int:
         return retention.first_kept_day(database, city)
 
 
-def read_settings(store: str, city: str) -> CityConfig | None:
-    """The city's settings in force, with bundle versions in place of paths."""
+def read_history(store: str, city: str) -> list[tuple[float, CityConfig | None]]:
+    """When the city's settings changed, and to what; None when it was removed. Oldest first."""
     with _reading(store) as database:
-        stored = cities.load(database).get(city)
-        return stored and validate(CityConfig, stored.settings, f"city {city!r}")
+        return [
+            (change.made_at, validate(CityConfig, change.new, city) if change.new else None)
+            for change in cities.changes_of(database, city)
+        ]
 
 
 @contextmanager

@@ -12,8 +12,9 @@ from couponry.days import day_name
 from couponry.errors import InputError, suggestion
 from couponry.ladder import MICROS
 from couponry.progress import Progress, silent
-from couponry_controller.ledger import read_settings
+from couponry_controller.ledger import read_history
 from couponry_evaluation.live.offers import Offers, Selection
+from couponry_evaluation.live.periods import latest_test, period_of
 from couponry_evaluation.live.results import Arm, Pair, Results, add_up, compare
 from couponry_evaluation.live.significance import sample_ratio_p
 
@@ -55,14 +56,21 @@ def experiment(
     """Compare the arms on their customers, each in the segment of their first offer.
 
     A list price that an arm fell back on counts against that arm. Offers made while the city was
-    paused or in shadow mode say nothing about any arm, and are left out.
+    paused or in shadow mode say nothing about any arm, and are left out. Unless days or shares
+    are given, only the latest test counts: earlier customers were not dealt in the same way.
     """
     if shares and not all(0 < share < math.inf for share in shares.values()):
         raise InputError("each arm's share must be a positive number")
     offers = Offers(config, selection, progress)
     closed_by = time.time() - 60 * settle_minutes
+    history = read_history(config.controller.store, selection.city)
+    period = period_of(history[-1][1] if history else config.cities.get(selection.city))
+    if not (shares or selection.since or selection.until):
+        period = latest_test(history) or period
+    during = pl.col("offered_at").is_between(period.start, period.end)
     parts, in_several = [], 0
     for frame in offers.by_customer(list(offers.days), with_features=False):
+        frame = offers.keep(frame, during, "under other arms or shares")
         frame = offers.keep(frame, ~pl.col("reason").is_in(["paused", "shadow"]), "not live")
         frame = offers.keep(frame, pl.col("expires_at") <= closed_by, "still open")
         customers = frame.group_by("customer_id", "arm").agg(
@@ -76,7 +84,7 @@ def experiment(
     if not any(map(len, parts)):
         raise offers.nothing_left()
 
-    expected = dict(shares or _shares_in_force(config, selection.city))
+    expected = dict(shares or period.shares)
     overall, segments = compare(pl.concat(parts), expected, control)
     for arm in (shares or {}).keys() - overall.arms.keys():
         if hint := suggestion(arm, overall.arms.keys() - expected.keys()):
@@ -93,12 +101,6 @@ def experiment(
         left_out=dict(offers.left_out),
         warnings=offers.warnings + _doubts(overall.arms, ratio, in_several),
     )
-
-
-def _shares_in_force(config: Config, city: str) -> dict[str, float]:
-    settings = read_settings(config.controller.store, city) or config.cities.get(city)
-    arms = settings.arms if settings else {}
-    return {name: arm.share for name, arm in arms.items() if arm.share > 0}
 
 
 def _sample_ratio(arms: dict[str, Arm], shares: dict[str, float]) -> SampleRatio | None:
