@@ -29,7 +29,7 @@ def connect(file: Path, read_only: bool = False) -> Iterator["Admin"]:
     config = load_config(file)
     role = "monitor" if read_only and not config.security.operator_key else "operator"
     try:
-        with Admin(config, role, wait=5) as admin:
+        with Admin(config, role, wait=8) as admin:
             yield admin
     except CallError as error:
         if error.code.name in _USERS_MISTAKES:

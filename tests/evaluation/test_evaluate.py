@@ -8,7 +8,7 @@ from couponry.bundle import Bundle
 from couponry.errors import InputError
 from couponry.model import Model
 from couponry.rule import Rule
-from couponry_evaluation.policy import evaluate, page
+from couponry_evaluation import evaluate, write_report
 from couponry_evaluation.synthetic import LADDER, SyntheticCity
 from couponry_training.training import train
 
@@ -31,7 +31,9 @@ def bundle(seen: pl.DataFrame) -> Bundle:
     return train(seen, family="plain")
 
 
-def test_a_real_gain_is_found_and_the_estimates_are_near_the_truth(bundle, unseen) -> None:
+def test_a_real_gain_is_found_and_the_estimates_are_near_the_truth(
+    bundle, unseen, tmp_path
+) -> None:
     result = evaluate(bundle, unseen.to_pandas(), 13)
     assert result.verdict == "gain" and not result.warnings
 
@@ -50,7 +52,8 @@ def test_a_real_gain_is_found_and_the_estimates_are_near_the_truth(bundle, unsee
     assert (result.frontier[0].floor, result.frontier[-1].floor) == (8, 16)
     assert all(abs(p.average_price - p.floor) < 0.6 for p in result.frontier if p.lam > 0)
     assert result.frontier[-1].gain.estimate == pytest.approx(0, abs=1e-3)
-    html = page(result).html()
+    write_report(result, tmp_path / "report.html")
+    html = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert html.count("<svg") == 3 and "Personalising gains" in html
 
 

@@ -53,8 +53,8 @@ def test_offers_add_up_to_the_solvers_answer(monkeypatch, objective, cost):
     monkeypatch.setattr(parts, "BATCH_CELLS", 1600)
     matrix = -np.sort(-np.random.default_rng(1).random((250, 3)))
     table = pl.DataFrame(matrix, CURVES).select("q_16", "q_8", "q_10.5", price=pl.int_range(250))
-    allocation = solve(table, 14.5, objective, cost)
-    rule = Rule(LADDER, 14.5, objective, cost)
+    allocation = solve(table, 14.5, objective=objective, unit_cost=cost)
+    rule = Rule(LADDER, 14.5, objective=objective, unit_cost=cost)
     solution = solver.solve(matrix, rule)
     assert (allocation.lam, allocation.objective) == (solution.lam, solution.objective)
     offers = allocation.offers

@@ -64,6 +64,7 @@ class Scoring:
 def score(
     bundle: str | os.PathLike[str] | Bundle,
     customers: Source,
+    *,
     keep: Sequence[str] | None = None,
     options: ReadOptions = DEFAULT_OPTIONS,
 ) -> pl.DataFrame:

@@ -67,6 +67,7 @@ class Allocation:
 def solve(
     curves: Source,
     min_average_price: float,
+    *,
     objective: Objective = "revenue",
     unit_cost: float = 0.0,
     keep: Sequence[str] | None = None,

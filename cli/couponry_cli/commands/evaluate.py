@@ -2,11 +2,12 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
 from couponry.errors import InputError
+from couponry_cli import budget_options as budget
 from couponry_cli import output
 from couponry_cli import table_options as tables
 
@@ -23,18 +24,12 @@ def evaluate(
             metavar="LOG", help=f"Randomised offers that training never saw. {tables.FORMATS}"
         ),
     ],
-    min_average_price: Annotated[
-        float, typer.Option(metavar="P", help="The floor on the average price paid.")
-    ],
+    min_average_price: budget.Floor,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="An .html report to write, with plots.")
     ] = None,
-    objective: Annotated[
-        Literal["revenue", "conversions", "profit"], typer.Option(help="What to maximise.")
-    ] = "revenue",
-    unit_cost: Annotated[
-        float, typer.Option(metavar="C", help="The cost of one sale, for the profit objective.")
-    ] = 0.0,
+    objective: budget.Objective = "revenue",
+    unit_cost: budget.UnitCost = 0.0,
     nearest_price: Annotated[
         bool,
         typer.Option("--nearest-price", help="Count a price off the ladder as the nearest on it."),
@@ -79,7 +74,7 @@ def evaluate(
             progress=progress,
         )
         if report:
-            policy.page(result).write(report)
+            policy.write_report(result, report)
     for warning in result.warnings:
         output.warn(warning)
     if as_json:

@@ -1,11 +1,12 @@
 """`couponry plan`: the paper's Offline-IP, stored in a bundle for an `offline-ip` arm."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
 from couponry.ladder import label
+from couponry_cli import budget_options as budget
 from couponry_cli import output
 from couponry_cli import table_options as tables
 
@@ -19,9 +20,7 @@ def plan(
     customers: Annotated[
         str, typer.Argument(metavar="CUSTOMERS", help=f"A row per customer. {tables.FORMATS}")
     ],
-    min_average_price: Annotated[
-        float, typer.Option(metavar="P", help="The floor on the average price paid.")
-    ],
+    min_average_price: budget.Floor,
     out: Annotated[Path, typer.Option(metavar="BUNDLE", help="The new bundle, with the plan.")],
     id_column: Annotated[
         str, typer.Option("--id", metavar="COL", help="The id that backends send.")
@@ -32,12 +31,8 @@ def plan(
     groups: Annotated[
         int, typer.Option(metavar="N", min=1, max=20_000, help="The most groups to form.")
     ] = 2000,
-    objective: Annotated[
-        Literal["revenue", "conversions", "profit"], typer.Option(help="What to maximise.")
-    ] = "revenue",
-    unit_cost: Annotated[
-        float, typer.Option(metavar="C", help="The cost of one sale, for the profit objective.")
-    ] = 0.0,
+    objective: budget.Objective = "revenue",
+    unit_cost: budget.UnitCost = 0.0,
     encoding: tables.Encoding = None,
     decimal: tables.Decimal = None,
     separator: tables.Separator = None,

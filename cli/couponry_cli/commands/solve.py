@@ -1,11 +1,12 @@
 """`couponry solve`: the best price for every customer, under a floor on the average price."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from couponry.ladder import label
+from couponry_cli import budget_options as budget
 from couponry_cli import output
 from couponry_cli import table_options as tables
 
@@ -21,15 +22,9 @@ def solve(
     curves: Annotated[
         str, typer.Argument(metavar="CURVES", help="A table with a q_<price> column per price.")
     ],
-    min_average_price: Annotated[
-        float, typer.Option(metavar="P", help="The floor on the average price paid.")
-    ],
-    objective: Annotated[
-        Literal["revenue", "conversions", "profit"], typer.Option(help="What to maximise.")
-    ] = "revenue",
-    unit_cost: Annotated[
-        float, typer.Option(metavar="C", help="The cost of one sale, for the profit objective.")
-    ] = 0.0,
+    min_average_price: budget.Floor,
+    objective: budget.Objective = "revenue",
+    unit_cost: budget.UnitCost = 0.0,
     out: Annotated[
         Path | None,
         typer.Option(metavar="OFFERS", help="A .csv, .tsv, .jsonl or .parquet file to write."),
@@ -59,7 +54,13 @@ def solve(
         check_writable(out, curves)
     with output.progress() as progress:
         allocation = solving.solve(
-            curves, min_average_price, objective, unit_cost, kept, options, progress
+            curves,
+            min_average_price,
+            objective=objective,
+            unit_cost=unit_cost,
+            keep=kept,
+            options=options,
+            progress=progress,
         )
         if out:
             write_table(allocation.offer_batches(), out)

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from couponry.config.city import CityConfig, Name
+from couponry.errors import InputError
 from couponry.toml_file import Section, read_toml, validate
 
 SECRET_KEYS = ("backend_key", "engine_key", "operator_key", "monitor_key")
@@ -130,6 +131,8 @@ class Config(Section):
 def load_config(file: str | Path) -> Config:
     """Read a config file, and make its paths absolute."""
     path = Path(file)
+    if not path.exists():
+        raise InputError(f"there is no config file {path}; `couponry init` writes one")
     table = validate(Config, read_toml(path), path).model_dump(exclude_unset=True)
     defaults = Config().model_dump()
 

@@ -1,1 +1,1 @@
-"""Generated from proto/couponry/v1 by `make stubs`."""
+"""Generated from proto/couponry/v1 by `make generate`."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -33,7 +34,8 @@ def estimate_table(result: Evaluation, method: Method) -> tuple[list[str], list[
     ]
 
 
-def page(result: Evaluation) -> Report:
+def write_report(result: Evaluation, path: str | Path) -> None:
+    """Write one self-contained HTML file."""
     report = Report(f"Evaluation at a floor of {label(result.min_average_price)}")
     report.note(result.summary, "good" if result.verdict == "gain" else "warning")
     for warning in result.warnings:
@@ -53,7 +55,7 @@ def page(result: Evaluation) -> Report:
     _floors(report, result)
     _prices(report, result)
     _calibration(report, result)
-    return report
+    report.write(path)
 
 
 def _floors(report: Report, result: Evaluation) -> None:
