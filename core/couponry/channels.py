@@ -30,7 +30,7 @@ _OPTIONS = [
     ("grpc.service_config", json.dumps({"loadBalancingConfig": [{"round_robin": {}}]})),
 ]
 # A server that is shutting down cancels the calls that it has not yet picked up.
-_RETRIED = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED)
+_UNANSWERED = ("UNAVAILABLE", "CANCELLED", "DEADLINE_EXCEEDED")
 
 
 class CallError(Exception):
@@ -85,11 +85,13 @@ class Replicas(Generic[StubT]):
             except grpc.RpcError as error:
                 code, message = error.code(), error.details() or ""
             pause = min(0.01 * 2 ** (attempt // count), 0.25) if (attempt + 1) % count == 0 else 0
-            retried = code in _RETRIED or code == grpc.StatusCode.DEADLINE_EXCEEDED
-            if not retried or time.monotonic() + pause + 0.005 >= deadline:
+            # Retries would feed an overload, so each replica is asked only once.
+            another_may_have_room = code.name == "RESOURCE_EXHAUSTED" and attempt + 1 < count
+            out_of_time = time.monotonic() + pause + 0.005 >= deadline
+            if out_of_time or not (code.name in _UNANSWERED or another_may_have_room):
                 break
             time.sleep(pause)
-        if retried:
+        if code.name in _UNANSWERED:
             message = f"no answer from {', '.join(self._addresses)}: {message}"
         raise CallError(code, message)
 

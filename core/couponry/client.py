@@ -63,7 +63,9 @@ class Client:
         credentials = credentials or Credentials()
         self._engines = Replicas(engine, EngineServiceStub, credentials)
         self._controllers = Replicas(controller, ControllerServiceStub, credentials)
-        self._timeout, self._report_timeouts = timeout, (report_timeout, report_timeout / 3)
+        # In all, and for each attempt: a frozen replica must leave time for another.
+        self._timeouts = timeout, timeout / 2
+        self._report_timeouts = report_timeout, report_timeout / 3
 
     @classmethod
     def from_config(cls, file: str | Path) -> Self:
@@ -84,7 +86,9 @@ class Client:
         request = _request(city, customer_id, features)
         request.offer_token = offer_token
         request.eligible_prices_micros.extend(round(price * MICROS) for price in eligible_prices)
-        return _offer(self._engines.call(lambda stub: stub.Allocate, request, self._timeout).offer)
+        return _offer(
+            self._engines.call(lambda stub: stub.Allocate, request, *self._timeouts).offer
+        )
 
     def allocate_batch(
         self, city: str, customers: Iterable[tuple[str, Features]]
@@ -94,7 +98,7 @@ class Client:
         results: list[engine_pb2.AllocateResult] = []
         for start in range(0, len(requests), 256):  # named features make long messages
             batch = engine_pb2.AllocateBatchRequest(requests=requests[start : start + 256])
-            results += self._engines.call(lambda s: s.AllocateBatch, batch, self._timeout).results
+            results += self._engines.call(lambda s: s.AllocateBatch, batch, *self._timeouts).results
         return [
             _offer(result.offer)
             if result.HasField("offer")
@@ -104,7 +108,7 @@ class Client:
 
     def describe_city(self, city: str) -> engine_pb2.DescribeCityResponse:
         request = engine_pb2.DescribeCityRequest(city=city)
-        return self._engines.call(lambda stub: stub.DescribeCity, request, self._timeout)
+        return self._engines.call(lambda stub: stub.DescribeCity, request, *self._timeouts)
 
     def report_purchase(self, purchase_id: str, offer_token: str) -> Outcome:
         return self.report_purchases([(purchase_id, offer_token)])[0]

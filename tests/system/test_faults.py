@@ -88,7 +88,7 @@ def test_rolling_restart(pair):
     assert not shoppers.failures
 
 
-def test_scaling_from_one_engine_to_three_and_killing_one(tmp_path, town_model):
+def test_scaling_from_one_engine_to_three_then_freezing_and_killing_one(tmp_path, town_model):
     with Stack(tmp_path, city_table(town_model), engines=3) as stack:
         stack.controller.start()
         stack.engine.start()
@@ -98,6 +98,8 @@ def test_scaling_from_one_engine_to_three_and_killing_one(tmp_path, town_model):
                 engine.start()
             for engine in stack.engines:
                 wait_until(lambda e=engine: metric(e.http, "couponry_engine_offers_total") > 20)
+            stack.engine.process.send_signal(signal.SIGSTOP)
+            assert all(stack.client.allocate("town", "c", {}).price for _ in range(3))
             stack.engine.kill()
             stack.wait_for_workers(2)
     print(shoppers)
