@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 DEV_INSTALLED := $(VENV)/.dev-installed
 
-.PHONY: demo install test lint format stubs benchmark pins
+.PHONY: demo install test lint format generate benchmark pins
 
 demo: $(INSTALLED)
 	$(BIN)/couponry demo
@@ -23,13 +23,15 @@ lint: $(DEV_INSTALLED)
 	$(BIN)/buf format --diff --exit-code proto
 	$(BIN)/buf breaking proto --against proto/released.binpb
 	$(BIN)/python scripts/stubs.py --check
+	$(BIN)/python scripts/reference.py --check
 
 format: $(DEV_INSTALLED)
 	$(BIN)/ruff check --fix .
 	$(BIN)/ruff format .
 
-stubs: $(DEV_INSTALLED)
+generate: $(DEV_INSTALLED)
 	$(BIN)/python scripts/stubs.py
+	$(BIN)/python scripts/reference.py
 
 benchmark: $(DEV_INSTALLED)
 	$(BIN)/python -m benchmarks

@@ -27,6 +27,6 @@ if __name__ == "__main__":
     if "--check" in sys.argv:
         with tempfile.TemporaryDirectory() as scratch:
             if generate(Path(scratch)) != stubs_in(ROOT / "core"):
-                sys.exit("The stubs in core/couponry/v1 are stale. Run: make stubs")
+                sys.exit("The stubs in core/couponry/v1 are stale. Run: make generate")
     else:
         generate(ROOT / "core")
