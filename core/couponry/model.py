@@ -8,6 +8,7 @@ from couponry.bundle import GRAPH, Bundle
 from couponry.errors import InputError
 
 INPUT, CURVE, RAW_CURVE = "features", "curve", "raw_curve"
+_BLOCK = 2048  # rows at a time, since the projection takes rows × prices² of memory
 
 
 class Model:
@@ -37,7 +38,11 @@ class Model:
 
     def curves(self, features: Floats, projected: bool = True) -> Floats:
         """One curve per row of float32 `features`; `projected=False` skips the projection."""
-        curves: Floats = self._session.run([CURVE if projected else RAW_CURVE], {INPUT: features})[
-            0
-        ]
+        if len(features) > _BLOCK:
+            starts = range(0, len(features), _BLOCK)
+            return np.concatenate(
+                [self.curves(features[s : s + _BLOCK], projected) for s in starts]
+            )
+        output = CURVE if projected else RAW_CURVE
+        curves: Floats = self._session.run([output], {INPUT: features})[0]
         return curves

@@ -19,7 +19,10 @@ from couponry_engine.decision_log import DecisionLog
 from couponry_engine.state import State
 from couponry_engine.traffic import Traffic
 
-Answer = Offer | Exception
+Granted = tuple[Offer, str, float]
+"""An offer's terms, token and conversion. Many offers share their terms, and copying those into a
+response is several times faster than building each message."""
+Answer = Granted | Exception
 _Arrival = tuple[int, str, dict[str, str] | None, bytes, list[bool] | None]
 """Position, customer id, unknown categories, packed features and eligible prices."""
 
@@ -58,14 +61,16 @@ class Allocator:
                     answers[position] = answers[position] or error
         return answers
 
-    def _shown_again(self, request: AllocateRequest, now: float) -> Offer | None:
+    def _shown_again(self, request: AllocateRequest, now: float) -> Granted | None:
         claims = self._state.keyring.verify(request.offer_token)
         if (claims.city, claims.customer_id) != (request.city, request.customer_id):
             raise InputError("the offer token belongs to another customer or city")
         limit = request.eligible_prices_micros
         if claims.expires_at_ms <= now * 1000 or (limit and claims.price_micros not in limit):
             return None
-        return _offer_of(claims, request.offer_token)
+        terms = _terms(claims, claims.price_micros, claims.reason)
+        terms.shown_again = True
+        return terms, request.offer_token, claims.conversion
 
     def _offer(self, city: City, place: int, crowd: Crowd, now: float, answers: list[Any]) -> None:
         arm, day, prices = city.arms[place], city.day_at(now), city.ladder.micros
@@ -78,24 +83,15 @@ class Allocator:
         serials = range(self._serial, self._serial + len(crowd.positions))
         self._serial = serials.stop
         offered = [prices[place] for place in decisions.offered.tolist()]
-        columns = offered, decisions.conversions.tolist(), decisions.reasons.tolist()
-        tokens = self._state.keyring.sign(
-            issue, zip(serials, *columns, crowd.customer_ids, strict=True)
-        )
-        for position, token, price, conversion, reason in zip(
-            crowd.positions, tokens, *columns, strict=True
+        conversions, reasons = decisions.conversions.tolist(), decisions.reasons.tolist()
+        rows = zip(serials, offered, conversions, reasons, crowd.customer_ids, strict=True)
+        tokens = self._state.keyring.sign(issue, rows)
+        kinds = list(zip(offered, reasons, strict=True))
+        terms = {kind: _terms(issue, *kind) for kind in set(kinds)}
+        for position, kind, token, conversion in zip(
+            crowd.positions, kinds, tokens, conversions, strict=True
         ):
-            answers[position] = Offer(
-                token=token,
-                price_micros=price,
-                coupon_micros=prices[-1] - price,
-                lambda_value=arm.lam,
-                conversion=conversion,
-                arm=arm.name,
-                model_version=arm.model_version,
-                expires_at_ms=expires_at_ms,
-                reason=reason,
-            )
+            answers[position] = terms[kind], token, conversion
 
         self._traffic.add(city, issue, crowd, decisions)
         if self._log:
@@ -117,16 +113,19 @@ def _gather(city: City, arrived: list[_Arrival], answers: list[Any]) -> Crowd:
     return crowd.only(np.delete(np.arange(len(arrived)), list(faults))) if faults else crowd
 
 
-def _offer_of(claims: Claims, token: str) -> Offer:
+def _terms(issue: Issue | Claims, price_micros: int, reason: Any) -> Offer:
     return Offer(
-        token=token,
-        price_micros=claims.price_micros,
-        coupon_micros=claims.list_price_micros - claims.price_micros,
-        lambda_value=claims.lam,
-        conversion=claims.conversion,
-        arm=claims.arm,
-        model_version=claims.model_version,
-        expires_at_ms=claims.expires_at_ms,
-        reason=claims.reason,  # type: ignore[arg-type]
-        shown_again=True,
+        price_micros=price_micros,
+        coupon_micros=issue.list_price_micros - price_micros,
+        lambda_value=issue.lam,
+        arm=issue.arm,
+        model_version=issue.model_version,
+        expires_at_ms=issue.expires_at_ms,
+        reason=reason,
     )
+
+
+def write_offer(offer: Offer, granted: Granted) -> None:
+    terms, token, conversion = granted
+    offer.MergeFrom(terms)
+    offer.token, offer.conversion = token, conversion

@@ -5,6 +5,8 @@ far behind, or cannot write, rows are dropped and counted.
 """
 
 import logging
+import os
+import sys
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -22,13 +24,19 @@ _BUFFERED_BYTES = 64 * 2**20
 _QUEUED_BYTES = 64 * 2**20
 
 
+def _give_way_to_calls() -> None:
+    """Lower this thread's priority, and that of the threads it starts."""
+    if sys.platform == "linux":  # elsewhere it would lower the whole process
+        os.nice(5)
+
+
 class DecisionLog:
     def __init__(self, folder: Path, rotate_seconds: float) -> None:
         self._folder, self._rotate_seconds = folder, rotate_seconds
         self._open: dict[object, DecisionFile] = {}
         self._buffered = 0
         self._queued: dict[Future[None], int] = {}
-        self._writer = ThreadPoolExecutor(1, "decision-log")
+        self._writer = ThreadPoolExecutor(1, "decision-log", _give_way_to_calls)
 
     def add(
         self, city: City, arm: int, issue: Issue, serials: range, crowd: Crowd, decisions: Decisions

@@ -2,7 +2,6 @@
 
 import math
 import struct
-from functools import cache
 
 import numpy as np
 
@@ -17,16 +16,19 @@ _MISSING = struct.pack("<f", math.nan)
 
 class Packer:
     def __init__(self, lineage: Lineage) -> None:
-        self.schema, self._widths = lineage.current, lineage.widths
-        self.width = len(self.schema.features)
+        self.schema, self.width = lineage.current, len(lineage.current.features)
+        self._forms = {
+            schema_id: (width, _values_header(width), _MISSING * (self.width - width))
+            for schema_id, width in lineage.widths.items()
+        }
         self._row = struct.Struct(f"<{self.width}f")
         self._categorical = np.array([self.schema.places[n] for n in self.schema.codes], np.intp)
         self._vocabulary_sizes = np.array([len(codes) for codes in self.schema.codes.values()])
 
     def pack(self, request: AllocateRequest) -> tuple[bytes, dict[str, str] | None]:
         """Return the vector as float32 bytes, and any categories outside their vocabulary."""
-        if request.schema_id:
-            return self._packed(request), None
+        if schema_id := request.schema_id:
+            return self._packed(request, schema_id), None
         if request.values:
             raise InputError("packed values need the schema_id from DescribeCity")
         numeric, categorical = request.numeric, request.categorical
@@ -40,13 +42,13 @@ class Packer:
         vector, unknown = self.schema.pack(named)
         return self._row.pack(*vector), unknown
 
-    def _packed(self, request: AllocateRequest) -> bytes:
-        width = self._widths.get(request.schema_id)
-        if width is None:
+    def _packed(self, request: AllocateRequest, schema_id: str) -> bytes:
+        if schema_id not in self._forms:
             raise InputError(
-                f"schema_id {request.schema_id[:40]!r} is not this city's, "
+                f"schema_id {schema_id[:40]!r} is not this city's, "
                 f"which is {self.schema.id!r}; call DescribeCity"
             )
+        width, header, padding = self._forms[schema_id]
         if len(request.values) != width:
             raise InputError(
                 f"the schema has {width} features, but got {len(request.values)} values"
@@ -55,12 +57,11 @@ class Packer:
             raise InputError("give features by name or packed, not both")
         # `values` is the last field, so the wire form ends in its raw floats. Taking them from
         # there is several times faster than reading the field.
-        request.DiscardUnknownFields()
         wire = request.SerializeToString()
         start = len(wire) - 4 * width
-        if wire.endswith(_values_header(width), 0, start):
-            return wire[start:] + _MISSING * (self.width - width)
-        return self._row.pack(*request.values, *[math.nan] * (self.width - width))
+        if wire.endswith(header, 0, start):
+            return wire[start:] + padding
+        return struct.pack(f"<{width}f", *request.values) + padding  # it has unknown fields
 
     def faults(self, features: Floats) -> dict[int, InputError]:
         """The rows that hold an infinity or a code that names no category."""
@@ -69,7 +70,7 @@ class Packer:
             codes = features[:, self._categorical]
             outside = (codes < 0) | (codes >= self._vocabulary_sizes)
             bad[:, self._categorical] = outside | (codes > np.floor(codes))
-        if not bad.any():
+        if not np.count_nonzero(bad):
             return {}
         faults = {}
         for row in np.flatnonzero(bad.any(axis=1)).tolist():
@@ -82,7 +83,6 @@ class Packer:
         return faults
 
 
-@cache
 def _values_header(width: int) -> bytes:
     """The tag and length that precede `width` values on the wire."""
     return AllocateRequest(values=[0.0] * width).SerializeToString()[: -4 * width or None]

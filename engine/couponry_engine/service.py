@@ -6,6 +6,7 @@ from couponry.serving.access import Access
 from couponry.serving.rpc import Context, rpc, status_of
 from couponry.v1 import engine_pb2 as pb
 from couponry.v1.engine_pb2_grpc import EngineServiceServicer
+from couponry_engine.allocator import write_offer
 from couponry_engine.batcher import Batcher
 from couponry_engine.state import State
 
@@ -19,7 +20,9 @@ class EngineService(EngineServiceServicer):
         (answer,) = await self._batcher.submit([request], context.time_remaining())
         if isinstance(answer, Exception):
             raise answer
-        return pb.AllocateResponse(offer=answer)
+        response = pb.AllocateResponse()
+        write_offer(response.offer, answer)
+        return response
 
     @rpc("backend")
     async def AllocateBatch(
@@ -36,7 +39,7 @@ class EngineService(EngineServiceServicer):
                 code, message = status_of(answer, "AllocateBatch")
                 add(error=pb.Error(code=code.value[0], message=message))
             else:
-                add(offer=answer)
+                write_offer(add().offer, answer)
         return response
 
     @rpc("backend", "operator")

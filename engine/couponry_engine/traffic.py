@@ -36,7 +36,7 @@ class Traffic:
         curves = decisions.curves if crowd.eligible is None else decisions.curves * crowd.eligible
         tally.curves += curves.tobytes()
         missing = np.isnan(crowd.features)
-        if missing.any():
+        if np.count_nonzero(missing):
             tally.missing += missing.sum(axis=0, dtype=np.int32)
             tally.unknown.update(name for names in crowd.unknown if names for name in names)
 

@@ -60,6 +60,7 @@ class _Worker:
     async def serve(self, stop: asyncio.Event) -> None:
         await self._listener.prepare(self._settings.probe_listen)
         gc.freeze()  # a full collection of all that is imported would stall calls for 50 ms or more
+        gc.set_threshold(5000)  # so that a batch's short-lived objects are gone before a sweep
         metrics.WORKERS.set(1)
         tasks = [
             asyncio.create_task(work)

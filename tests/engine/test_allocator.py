@@ -24,7 +24,7 @@ from couponry_controller.city import City
 from couponry_controller.ledger import artifacts
 from couponry_controller.ledger.database import connect
 from couponry_controller.ledger.migrations import migrate
-from couponry_engine.allocator import Allocator
+from couponry_engine.allocator import Allocator, write_offer
 from couponry_engine.batcher import Batcher
 from couponry_engine.decision_log import DecisionLog
 from couponry_engine.loader import Loader
@@ -67,7 +67,12 @@ class Engine:
 
     def ask(self, *requests, later=0):
         full = [pb.AllocateRequest(**{"city": "town", "customer_id": "c", **r}) for r in requests]
-        return self.allocator.allocate(full, time.time() + later)
+        answers = self.allocator.allocate(full, time.time() + later)
+        for row, answer in enumerate(answers):
+            if not isinstance(answer, Exception):
+                answers[row] = pb.Offer()
+                write_offer(answers[row], answer)
+        return answers
 
     def crowd(self, count, **request):
         return self.ask(*({"customer_id": f"c{n}", **request} for n in range(count)))
@@ -137,6 +142,13 @@ def test_requests_from_before_a_deploy_reach_the_new_bundle_rightly(engine, next
     assert engine.state.city("town").describe().schema_id != old.id
     for form in (requests, packed):
         assert_follow_the_rule(engine.ask(*form), curves_of(next_model, requests))
+
+
+def test_packed_request_with_a_field_from_a_later_release_reads_the_same(engine):
+    packer = engine.state.city("town").packer
+    request = pb.AllocateRequest(schema_id=packer.schema.id, values=range(7))
+    later = pb.AllocateRequest.FromString(request.SerializeToString() + b"\x80\x01\x07")
+    assert packer.pack(later) == packer.pack(request) == (np.arange(7, dtype="<f4").tobytes(), None)
 
 
 def test_absent_is_missing_and_a_category_has_one_spelling(engine):
