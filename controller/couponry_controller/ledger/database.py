@@ -23,6 +23,9 @@ class Session(Protocol):
     def insert(self, table: str, rows: Sequence[Row]) -> None:
         """Insert whole rows in the fastest way there is."""
 
+    def insert_new(self, table: str, columns: Sequence[str], rows: Sequence[Row]) -> list[Row]:
+        """Insert, in order, the rows that break no unique key. Return their first two columns."""
+
     def now(self) -> float:
         """Unix seconds on the database's clock, which all controllers share."""
 

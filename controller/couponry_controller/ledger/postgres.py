@@ -1,5 +1,6 @@
 """The ledger in PostgreSQL, for any number of controllers."""
 
+import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -40,13 +41,20 @@ _END_FROZEN_WRITER = f"""
 """
 
 
+def _array(items: list[Any]) -> str:
+    """An array's text form, for a bound parameter. It is much faster than psycopg's."""
+    escaped = (str(item).replace("\\", "\\\\").replace('"', '\\"') for item in items)
+    return "{" + ",".join(f'"{item}"' for item in escaped) + "}"
+
+
 class _Session:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
 
     def run(self, sql: str, *values: Any) -> list[Row]:
         sql = sql.replace("IN (?)", "= ANY(?)").replace("?", "%s")
-        cursor = self._connection.execute(sql, values, binary=True)
+        bound = [_array(value) if isinstance(value, list) else value for value in values]
+        cursor = self._connection.execute(sql, bound, binary=True)
         return cursor.fetchall() if cursor.description else []
 
     def insert(self, table: str, rows: Sequence[Row]) -> None:
@@ -54,6 +62,13 @@ class _Session:
             with self._connection.cursor().copy(f"COPY {table} FROM STDIN") as copy:
                 for row in rows:
                     copy.write_row(row)
+
+    def insert_new(self, table: str, columns: Sequence[str], rows: Sequence[Row]) -> list[Row]:
+        return self.run(
+            f"INSERT INTO {table} SELECT * FROM json_populate_recordset(NULL::{table}, ?) "
+            f"ON CONFLICT DO NOTHING RETURNING {', '.join(columns[:2])}",
+            json.dumps([dict(zip(columns, row, strict=True)) for row in rows]),
+        )
 
     def now(self) -> float:
         return float(self.run("SELECT extract(epoch FROM clock_timestamp())")[0][0])

@@ -10,6 +10,17 @@ from couponry_controller.totals import DayTotals, Totals
 
 _Changes = dict[tuple[int, str, str, int], list[float]]
 """By day, city, arm and price: what to add to each field of `Totals`."""
+_COLUMNS = (
+    "purchase_id",
+    "offer_id",
+    "city",
+    "day",
+    "arm",
+    "price",
+    "coupon",
+    "refunded",
+    "reported_at",
+)
 
 
 class Purchase(NamedTuple):
@@ -36,47 +47,58 @@ def record_purchases(
     database: Database, purchases: Sequence[Purchase], now: float, oldest_offer: float
 ) -> list[Outcome]:
     """Count each purchase once. A new one whose offer was made before `oldest_offer` is refused."""
-    offer_ids = [f"{offer.issuer:016x}{offer.serial:012x}" for _, offer in purchases]
-    outcomes: list[Outcome] = []
-    rows: list[Row] = []
+    rows = [_row(purchase, now) for purchase in purchases]
+    outcomes: dict[int, Outcome] = {}
     changes: _Changes = defaultdict(lambda: [0] * 5)
     with database.write() as session:
-        known = session.run(
-            "SELECT purchase_id, offer_id FROM purchases WHERE purchase_id IN (?) "
-            "UNION ALL SELECT purchase_id, offer_id FROM purchases WHERE offer_id IN (?)",
-            [purchase.id for purchase in purchases],
-            offer_ids,
-        )
-        offer_of: dict[str, str] = dict(known)
-        used = set(offer_of.values())
         days = list({offer.day for _, offer in purchases})
         pruned = set(session.run("SELECT city, day FROM pruned_days WHERE day IN (?)", days))
-        for (purchase_id, offer), offer_id in zip(purchases, offer_ids, strict=True):
-            offered_at, price = offer.offered_at_ms / 1000, offer.price_micros
-            if purchase_id in offer_of:
-                same = offer_of[purchase_id] == offer_id
-                outcome = DUPLICATE if same else _refused("this purchase_id has another offer")
-            elif offer_id in used:
-                outcome = _refused("the offer token was already used by another purchase")
-            elif offered_at < oldest_offer or (offer.city, offer.day) in pruned:
-                outcome = _refused("the offer is too old to report")
-            else:
-                outcome, offer_of[purchase_id] = RECORDED, offer_id
-                used.add(offer_id)
-                coupon = offer.list_price_micros - price
-                key = offer.day, offer.city, offer.arm, price
-                rows.append(
-                    (purchase_id, offer_id, offer.city, offer.day, *key[2:], coupon, 0, now)
-                )
-                change = changes[key]
+        timely = [
+            place
+            for place, (_, offer) in enumerate(purchases)
+            if offer.offered_at_ms >= 1000 * oldest_offer and (offer.city, offer.day) not in pruned
+        ]
+        new = set(session.insert_new("purchases", _COLUMNS, [rows[place] for place in timely]))
+        for place in timely:
+            if rows[place][:2] in new:
+                new.remove(rows[place][:2])  # a repeat within this report is a duplicate
+                outcomes[place], offer = RECORDED, purchases[place].offer
+                change = changes[offer.day, offer.city, offer.arm, offer.price_micros]
                 change[0] += 1
-                change[1] += price
-                change[2] += coupon
-                change[4] += max(now - offered_at, 0)
-            outcomes.append(outcome)
-        session.insert("purchases", rows)
-        _settle_refunds(session, [row[0] for row in rows], changes)
+                change[1] += offer.price_micros
+                change[2] += offer.list_price_micros - offer.price_micros
+                change[4] += max(now - offer.offered_at_ms / 1000, 0)
+        _settle_refunds(session, [purchases[place].id for place in outcomes], changes)
         _add_to_totals(session, changes, now)
+        if others := {place: row for place, row in enumerate(rows) if place not in outcomes}:
+            outcomes |= _why_not_recorded(session, others, set(timely))
+    return [outcomes[place] for place in range(len(rows))]
+
+
+def _row(purchase: Purchase, now: float) -> Row:
+    offer, price = purchase.offer, purchase.offer.price_micros
+    offer_id, coupon = f"{offer.issuer:016x}{offer.serial:012x}", offer.list_price_micros - price
+    return purchase.id, offer_id, offer.city, offer.day, offer.arm, price, coupon, 0, now
+
+
+def _why_not_recorded(
+    session: Session, rows: dict[int, Row], timely: set[int]
+) -> dict[int, Outcome]:
+    ids = [row[0] for row in rows.values()]
+    stored = session.run(
+        "SELECT purchase_id, offer_id FROM purchases WHERE purchase_id IN (?)", ids
+    )
+    offer_of: dict[str, str] = dict(stored)
+    outcomes = {}
+    for place, (purchase_id, offer_id, *_) in rows.items():
+        if offer_of.get(purchase_id) == offer_id:
+            outcomes[place] = DUPLICATE
+        elif purchase_id in offer_of:
+            outcomes[place] = _refused("this purchase_id has another offer")
+        elif place in timely:
+            outcomes[place] = _refused("the offer token was already used by another purchase")
+        else:
+            outcomes[place] = _refused("the offer is too old to report")
     return outcomes
 
 

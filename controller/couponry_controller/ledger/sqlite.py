@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -25,12 +26,21 @@ class _Session:
         return self._connection.execute(sql, bound).fetchall()
 
     def insert(self, table: str, rows: Sequence[Row]) -> None:
+        self._insert(table, rows, "")
+
+    def insert_new(self, table: str, columns: Sequence[str], rows: Sequence[Row]) -> list[Row]:
+        ending = f"ON CONFLICT DO NOTHING RETURNING {', '.join(columns[:2])}"
+        return self._insert(f"{table} ({', '.join(columns)})", rows, ending)
+
+    def _insert(self, target: str, rows: Sequence[Row], ending: str) -> list[Row]:
         # One statement releases the GIL once, where `executemany` would trade it for every row.
+        returned: list[Row] = []
         for start in range(0, len(rows), 1024):
             part = rows[start : start + 1024]
             marks = ",".join([f"({','.join('?' * len(part[0]))})"] * len(part))
-            values = [value for row in part for value in row]
-            self._connection.execute(f"INSERT INTO {table} VALUES {marks}", values)
+            sql, values = f"INSERT INTO {target} VALUES {marks} {ending}", list(chain(*part))
+            returned += self._connection.execute(sql, values)
+        return returned
 
     def now(self) -> float:
         return time.time()
