@@ -4,7 +4,6 @@ The client holds only a random sample. From it come the schema, the ladder, the 
 and the rows that report; the workers boost on every other row.
 """
 
-import hashlib
 import math
 import os
 from collections.abc import Iterator
@@ -22,7 +21,7 @@ from couponry.arrays import Ints
 from couponry.errors import InputError
 from couponry.progress import Progress
 from couponry.schema import Schema
-from couponry_training.logs import MIN_ROWS, Log, LogColumns, _row_hashes, read_log
+from couponry_training.logs import MIN_ROWS, Log, LogColumns, fingerprint_of, read_log, row_hashes
 from couponry_training.models.boosting import BINS, MAX_ROUNDS, MOST_RUNS, PATIENCE, Task
 from couponry_training.models.rows import Division, Rows, Weighting
 from couponry_training.tables import ReadOptions, Source
@@ -110,8 +109,7 @@ class Cluster:
             ]
         )
         self._sizes = [sizes for sizes, _ in summaries]
-        hashes = np.sort(np.concatenate([hashes for _, hashes in summaries]))
-        self.fingerprint = hashlib.sha256(hashes.astype("<u8").tobytes()).hexdigest()[:16]
+        self.fingerprint = fingerprint_of(np.concatenate([hashes for _, hashes in summaries]))
         self.count = sum(fitting for fitting, _ in self._sizes)
         self._progress = progress
 
@@ -209,7 +207,7 @@ def _load(
             f"counting from row {piece.rows.start + 1:,} of the log: {error}"
         ) from error
     rows = reading.weighting.rows(log)[: len(piece.rows)]
-    hashes = _row_hashes(log.schema, log.features, log.prices, log.purchased)[: len(rows)]
+    hashes = row_hashes(log.schema, log.features, log.prices, log.purchased)[: len(rows)]
     return rows[np.delete(rows.places, np.append(choosing, reporting))], rows[choosing], hashes
 
 

@@ -99,7 +99,7 @@ def read_log(
         prices[rows], purchased[rows] = _prices(batch, roles), _outcomes(batch, roles.purchased)
         if roles.propensity:
             propensities[rows] = _propensities(batch, roles.propensity)
-        hashes[rows] = _row_hashes(schema, features[rows], prices[rows], purchased[rows])
+        hashes[rows] = row_hashes(schema, features[rows], prices[rows], purchased[rows])
         progress(f"reading {table.origin}", done / table.rows)
     _check_learnable(table, roles, prices, purchased)
     return Log(
@@ -109,7 +109,7 @@ def read_log(
         purchased=purchased,
         propensities=propensities if roles.propensity else None,
         warnings=table.warnings + warnings + ([] if inferred else packer.warnings),
-        fingerprint=hashlib.sha256(np.sort(hashes).astype("<u8").tobytes()).hexdigest()[:16],
+        fingerprint=fingerprint_of(hashes),
     )
 
 
@@ -228,7 +228,12 @@ def _check_learnable(table: Table, roles: _Roles, prices: Floats, purchased: Boo
         )
 
 
-def _row_hashes(schema: Schema, features: Floats, prices: Floats, purchased: Bools) -> Ints:
+def fingerprint_of(hashes: Ints) -> str:
+    """Names a log by its rows' hashes, in any order."""
+    return hashlib.sha256(np.sort(hashes).astype("<u8").tobytes()).hexdigest()[:16]
+
+
+def row_hashes(schema: Schema, features: Floats, prices: Floats, purchased: Bools) -> Ints:
     """A weighted sum of each row's bits. Weights come from names, so column order is no matter."""
     names = [fold(feature.name) for feature in schema.features] + [" price", " purchased"]
     digests = b"".join(hashlib.sha256(name.encode()).digest()[:8] for name in names)

@@ -104,6 +104,12 @@ def solve(
     )
 
 
+def read_curves(source: Source) -> tuple[Ladder, Floats]:
+    table = Table(source, DEFAULT_OPTIONS, silent)
+    ladder, names = _curve_columns(table)
+    return ladder, _read_curves(table, names, silent)
+
+
 def _curve_columns(table: Table) -> tuple[Ladder, list[str]]:
     """The ladder, and its columns from the lowest price up."""
     matches = filter(None, map(_CURVE_COLUMN.fullmatch, table.names))

@@ -42,7 +42,7 @@ def experiment(
     settle_minutes: export.SettleMinutes = 0.0,
     as_json: output.JsonFlag = False,
 ) -> None:
-    """Compare a city's arms on their customers, overall and by segment. By default, the latest test.
+    """Compare a city's arms on their customers, overall and by segment, in its latest test.
 
     Example: couponry experiment --config couponry.toml --city hangzhou
     """

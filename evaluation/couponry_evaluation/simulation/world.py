@@ -1,12 +1,10 @@
 """Who comes on a simulated day, and what each would do. Every pacer meets the same people."""
 
-import re
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
@@ -19,7 +17,7 @@ from couponry.rule import Rule
 from couponry.solver import solve
 from couponry_evaluation.simulation.scenario import MAX_CUSTOMERS, Scenario, Surge
 from couponry_evaluation.synthetic import SyntheticCity
-from couponry_training.tables import read_table
+from couponry_training.solving import read_curves
 
 _POPULATION = 100_000
 _SAMPLE = 10_000
@@ -86,15 +84,7 @@ def _population(scenario: Scenario, rng: np.random.Generator) -> tuple[Ladder, F
 @lru_cache(maxsize=1)
 def _table(path: Path, _modified: int) -> tuple[Ladder, Floats]:
     """Read once for all seeds."""
-    table = read_table(path)
-    names = [name for name in table.columns if re.fullmatch(r"q_\d+(\.\d+)?", name)]
-    if len(names) < 2:
-        raise InputError(f"{path} needs a column for each of at least two prices, such as q_10.5")
-    names.sort(key=lambda name: float(name[2:]))
-    ladder = Ladder.of(float(name[2:]) for name in names)
-    curves = table.select(pl.col(names).cast(pl.Float64, strict=False)).to_numpy()
-    solve(curves, Rule(ladder, ladder.list_price))  # refuses what is not a conversion
-    return ladder, curves
+    return read_curves(path)
 
 
 def _steps(ladder: Ladder) -> Floats:
