@@ -29,16 +29,23 @@ class Loader:
         self._packers: dict[str, Packer] = {}
         self._models: dict[str, tuple[Model, Plan | None]] = {}
         self._predictors: dict[tuple[str, str], Predictor] = {}
+        self._downloads: dict[str, asyncio.Task[tuple[Model, Plan | None]]] = {}
 
     async def apply(self, snapshot: Snapshot, fetch: Fetch) -> None:
-        """Switch each city's model and λ together. A city that cannot switch keeps what it had."""
+        """Switch each city's model and λ together. A city that cannot switch keeps what it had.
+
+        It may be cancelled in favour of a newer snapshot; downloads carry on.
+        """
         state, refusals = self._state, {}
         keyring = Keyring(Key(key.id, key.secret, key.signs_from) for key in snapshot.keys)
         if state.ready:
             state.keyring = keyring
         # Until the first snapshot is whole the engine is not ready, and shows no city.
         cities = state.cities if state.ready else {}
-        # Cities with nothing to load go first, so that a download never delays their λ.
+        # A download delays no city's pause or cap, and no other city's λ.
+        for wanted in filter(self._needs_loading, snapshot.cities):
+            if wanted.name in cities:
+                cities[wanted.name] = cities[wanted.name].on_day_of(wanted)
         for wanted in sorted(snapshot.cities, key=self._needs_loading):
             try:
                 cities[wanted.name] = await self._city(wanted, fetch)
@@ -68,9 +75,7 @@ class Loader:
         packer, predictors = self._packers[schema], {}
         for version in {arm.model_version for arm in wanted.arms} - {""}:
             if version not in self._models:
-                self._models[version] = await asyncio.to_thread(
-                    _load, version, await fetch(version)
-                )
+                self._models[version] = await self._download(version, fetch)
             if (schema, version) not in self._predictors:
                 model, plan = self._models[version]
                 selection = Selection(packer.schema, model.schema)
@@ -78,7 +83,20 @@ class Loader:
             predictors[version] = self._predictors[schema, version]
         return City(wanted, packer, predictors)
 
+    async def _download(self, version: str, fetch: Fetch) -> tuple[Model, Plan | None]:
+        async def download() -> tuple[Model, Plan | None]:
+            return await asyncio.to_thread(_load, version, await fetch(version))
+
+        if version not in self._downloads:
+            self._downloads[version] = asyncio.create_task(download())
+        await asyncio.wait([self._downloads[version]])
+        return self._downloads.pop(version).result()
+
     def _forget_unused(self) -> None:
+        while self._downloads:
+            unwanted = self._downloads.popitem()[1]
+            if not unwanted.cancel() and not unwanted.cancelled():
+                unwanted.exception()  # marks a failure as seen
         cities = [city.snapshot for city in self._state.cities.values()]
         pairs = {(city.schema_version, arm.model_version) for city in cities for arm in city.arms}
         self._predictors = {pair: self._predictors[pair] for pair in pairs if pair[1]}

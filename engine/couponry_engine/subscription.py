@@ -119,12 +119,26 @@ class Subscription:
                 self._take(await call.read())
 
     async def _apply(self, stub: Any) -> None:
-        while True:
-            snapshot = await self._snapshots.get()
-            await self._loader.apply(snapshot, partial(self._fetch, stub))
-            self.ready.set()
-            ack = pb.Ack(sequence=snapshot.sequence, refusals=self._state.refusals)
-            _put_newest(self._outbox, pb.SyncRequest(ack=ack))
+        """A newer snapshot overtakes one that is still waiting for a download."""
+        snapshot = await self._snapshots.get()
+        tasks: list[asyncio.Task[Any]] = []
+        try:
+            while True:
+                applying = asyncio.create_task(self._switch(snapshot, stub))
+                tasks = [applying, following := asyncio.create_task(self._snapshots.get())]
+                await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+                if applying.done():
+                    applying.result()
+                await cancel(applying)
+                snapshot = await following
+        finally:
+            await cancel(*tasks)
+
+    async def _switch(self, snapshot: pb.Snapshot, stub: Any) -> None:
+        await self._loader.apply(snapshot, partial(self._fetch, stub))
+        self.ready.set()
+        ack = pb.Ack(sequence=snapshot.sequence, refusals=self._state.refusals)
+        _put_newest(self._outbox, pb.SyncRequest(ack=ack))
 
     async def _send(self, call: Any) -> None:
         with suppress(asyncio.InvalidStateError):  # the call has ended

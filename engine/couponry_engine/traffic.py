@@ -16,8 +16,8 @@ _SAMPLE_ROWS = 256
 
 
 class _Tally:
-    def __init__(self, city: City) -> None:
-        self.city = city
+    def __init__(self, city: City, modelled: bool) -> None:
+        self.city, self.modelled = city, modelled
         self.places, self.reasons, self.curves = bytearray(), bytearray(), bytearray()
         self.missing = np.zeros(city.packer.width, np.int64)
         self.unknown: Counter[str] = Counter()
@@ -30,7 +30,9 @@ class Traffic:
 
     def add(self, city: City, issue: Issue, crowd: Crowd, decisions: Decisions) -> None:
         key = city.name, issue.arm, issue.day, city.layout
-        tally = self._tallies.get(key) or self._tallies.setdefault(key, _Tally(city))
+        tally = self._tallies.get(key) or self._tallies.setdefault(
+            key, _Tally(city, bool(issue.model_version))
+        )
         tally.places += decisions.offered.astype(np.int8).tobytes()
         tally.reasons += decisions.reasons.tobytes()
         curves = decisions.curves if crowd.eligible is None else decisions.curves * crowd.eligible
@@ -67,7 +69,7 @@ class Traffic:
             ladder_micros=tally.city.ladder.micros,
             offers=np.bincount(places, minlength=width).tolist(),
             expected=np.bincount(places, curves[rows, places], minlength=width).tolist(),
-            curves=curves[sample].astype("<f4").tobytes(),
+            curves=curves[sample].astype("<f4").tobytes() if tally.modelled else b"",
         )
 
 

@@ -49,7 +49,7 @@ class Engine:
             (bundle if isinstance(bundle, Bundle) else Bundle.read(bundle)).to_bytes()
         )
 
-    def serve(self, names=("town",), **settings):
+    def snapshot(self, names=("town",), **settings):
         setup = self.catalog.setup("town", {"min_average_price": 13, **settings}, self.lineage)
         self.catalog.store_lineage(setup.lineage)
         self.lineage, city = setup.lineage, City(setup, None, None, time.time())
@@ -58,11 +58,14 @@ class Engine:
         for name in names:
             snapshot.cities.append(city.snapshot())
             snapshot.cities[-1].name = name
+        return snapshot
+
+    def serve(self, **settings):
         self.state.hear(1, time.monotonic())
-        asyncio.run(self.loader.apply(snapshot, self._fetch))
+        asyncio.run(self.loader.apply(self.snapshot(**settings), self.fetch))
         return self
 
-    async def _fetch(self, version):
+    async def fetch(self, version):
         return artifacts.get(self.database, version)
 
     def ask(self, *requests, later=0):
@@ -272,6 +275,38 @@ def test_engine_without_a_leader_holds_lambda_then_offers_the_list_price(engine)
     engine.state.heard_at -= 2
     (offer,) = engine.ask(THRIFTY)
     assert (offer.coupon_micros, offer.reason) == (0, pb.REASON_STALE)
+
+
+def test_arm_with_no_model_reports_offers_but_no_curves(engine):
+    engine.serve(ladder=[8, 16], arms={"r": {"strategy": "random"}}).crowd(10)
+    (summary,) = engine.traffic.drain()
+    assert (sum(summary.offers), summary.curves) == (10, b"")
+
+
+def test_pause_does_not_wait_for_a_download_which_outlives_its_snapshot(engine, next_model):
+    snapshot = engine.snapshot(model=engine.upload(next_model), paused=True)
+    version, fetched = snapshot.cities[0].arms[0].model_version, []
+
+    async def overtake():
+        asked, arrived = asyncio.Event(), asyncio.Event()
+
+        async def slow_fetch(name):
+            if name == version:
+                fetched.append(name)
+                asked.set()
+                await arrived.wait()
+            return await engine.fetch(name)
+
+        applying = asyncio.create_task(engine.loader.apply(snapshot, slow_fetch))
+        await asked.wait()
+        (offer,) = engine.ask({})
+        assert (offer.reason, offer.model_version) == (pb.REASON_PAUSED, engine.model)
+        applying.cancel()
+        arrived.set()
+        await engine.loader.apply(snapshot, slow_fetch)
+
+    asyncio.run(overtake())
+    assert fetched == [engine.ask({})[0].model_version]
 
 
 def test_day_turns_without_a_snapshot(engine):
