@@ -10,33 +10,31 @@ from couponry.errors import InputError
 MIN_KEY_LENGTH = 16
 
 
-def read_secret(source: str) -> bytes:
-    """Read `env:NAME` or a file."""
+def read_secret(source: str, setting: str) -> bytes:
+    """Read `env:NAME` or a file. No error quotes `source`, which may be a pasted secret."""
     if source.startswith("env:"):
         name = source.removeprefix("env:")
         if not os.environ.get(name):
-            raise InputError(f"the environment variable {name} is not set")
+            raise InputError(f"{setting}: the environment variable {name} is not set")
         return os.environ[name].encode()
     try:
         return Path(source).read_bytes()
     except OSError as error:
-        raise InputError(f"cannot read {source}: {error.strerror}") from None
+        raise InputError(f"{setting} must name a file or env:NAME: {error.strerror}") from None
+
+
+def read_setting(security: SecurityConfig, key: str) -> bytes:
+    """The content that one key of `[security]` names; empty if it is not set."""
+    source = getattr(security, key)
+    return read_secret(source, f"security.{key}") if source else b""
 
 
 def read_keys(security: SecurityConfig, role: str) -> list[str]:
     """A role's keys. Servers accept them all, and callers send the first."""
     setting = f"{role}_key"
-    source = getattr(security, setting)
-    if source is None:
+    if not getattr(security, setting):
         return []
-    try:
-        keys = read_secret(source).decode("utf-8-sig", errors="replace").split()
-    except InputError as error:
-        if source.startswith("env:"):
-            raise
-        # The setting may be the key itself, pasted in by mistake, so its value stays out.
-        cause = str(error).rpartition(": ")[2]
-        raise InputError(f"security.{setting} must name a file or env:NAME: {cause}") from None
+    keys = read_setting(security, setting).decode("utf-8-sig", errors="replace").split()
     if not keys or not all(len(key) >= MIN_KEY_LENGTH and key.isascii() for key in keys):
         raise InputError(
             f"security.{setting}: each key needs at least {MIN_KEY_LENGTH} ASCII characters"
@@ -57,14 +55,11 @@ class Credentials:
 
     @classmethod
     def from_config(cls, security: SecurityConfig, role: str) -> "Credentials":
-        def read(source: str | None) -> bytes | None:
-            return read_secret(source) if source else None
-
         return cls(
             key=next(iter(read_keys(security, role)), None),
-            authority=read(security.authority),
-            certificate=read(security.certificate),
-            private_key=read(security.private_key),
+            authority=read_setting(security, "authority") or None,
+            certificate=read_setting(security, "certificate") or None,
+            private_key=read_setting(security, "private_key") or None,
             server_name=security.server_name,
         )
 

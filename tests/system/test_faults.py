@@ -3,6 +3,7 @@
 `pytest tests/system/test_faults.py -rP` prints the figures.
 """
 
+import http.client
 import resource
 import shutil
 import signal
@@ -59,6 +60,9 @@ def test_frozen_leader_that_wakes_is_fenced_out(pair):
         shoppers.wait_for_more()
         pair.wait_for_workers(2)
         assert pair.leader() is not frozen
+        with closing(http.client.HTTPConnection(frozen.http, timeout=10)) as page:
+            page.request("GET", "/")
+            assert page.getresponse().status == 503
     print(f"{shoppers}; new λ after {seconds:.1f} s")
     assert not shoppers.failures and seconds < 10
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import time
@@ -154,6 +155,21 @@ def test_demo_ends_on_budget_and_leaves_no_process(tmp_path):
     assert not list(tmp_path.iterdir())
     with pytest.raises(ProcessLookupError):
         os.killpg(demo.pid, 0)
+
+
+def test_controller_that_cannot_restart_does_not_take_the_engine_down(tmp_path, town_model):
+    model = shutil.copytree(town_model, tmp_path / "model")
+    with Stack(tmp_path, city_table(model)) as stack:
+        serve = stack.controller
+        serve.kind = "serve"
+        serve.start()
+        wait_until(lambda: stack.client.allocate("town", "c", {}))
+        moved = model.rename(tmp_path / "moved")
+        os.kill(serve.events("process started")[0]["pid"], signal.SIGKILL)
+        wait_until(lambda: 2 in [event["exit"] for event in serve.events("process died")])
+        moved.rename(model)
+        assert stack.client.allocate("town", "c", {}).reason == "allocated"
+        stack.wait_for_workers(1)
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])

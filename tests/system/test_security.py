@@ -172,6 +172,11 @@ def test_http_ports_need_a_certificate_and_a_monitor_key(locked):
         ("engine", "[engine]\nlisten = '0.0.0.0:50051'", "allow_unauthenticated"),
         ("controller", "[controller]\nlisten = '[::]:50052'", "allow_unauthenticated"),
         ("engine", "[security]\nmonitor_key = 'pasted-secret-0123456789'", "must name a file"),
+        (
+            "engine",
+            "[security]\ncertificate = 'c.toml'\nprivate_key = 'pasted-secret'",
+            "name a file",
+        ),
         ("engine", "[security]\nmonitor_key = 'env:NO_SUCH_KEY'", "NO_SUCH_KEY is not set"),
         ("engine", "[security]\ncertificate = 'c.toml'\nprivate_key = 'c.toml'", "must be PEM"),
     ],

@@ -13,7 +13,7 @@ from grpc_reflection.v1alpha import reflection
 
 from couponry.channels import KEEPALIVE
 from couponry.config import SecurityConfig
-from couponry.credentials import read_secret
+from couponry.credentials import read_setting
 from couponry.errors import InputError
 from couponry.limits import MAX_MESSAGE_BYTES
 from couponry.serving.access import Access, split_address
@@ -65,8 +65,8 @@ class Listener:
         if tls_context(security) is None:
             port = self.server.add_insecure_port(address)
         else:
-            pair = read_secret(security.private_key or ""), read_secret(security.certificate or "")
-            roots = read_secret(security.authority or "") if security.mutual else None
+            pair = read_setting(security, "private_key"), read_setting(security, "certificate")
+            roots = read_setting(security, "authority") if security.mutual else None
             tls = grpc.ssl_server_credentials([pair], roots, security.mutual)
             port = self.server.add_secure_port(address, tls)
         await self.server.start()
@@ -109,11 +109,13 @@ def tls_context(security: SecurityConfig) -> ssl.SSLContext | None:
         with tempfile.TemporaryDirectory() as private:
             pem = Path(private, "server.pem")
             pem.write_bytes(
-                b"\n".join(map(read_secret, [security.private_key, security.certificate]))
+                b"\n".join(read_setting(security, key) for key in ("private_key", "certificate"))
             )
             context.load_cert_chain(pem, password="")
-        if security.mutual and security.authority:
-            context.load_verify_locations(cadata=read_secret(security.authority).decode("latin-1"))
+        if security.mutual:
+            context.load_verify_locations(
+                cadata=read_setting(security, "authority").decode("latin-1")
+            )
             context.verify_mode = ssl.CERT_REQUIRED
     except ssl.SSLError as error:
         raise InputError(

@@ -87,25 +87,32 @@ def stop_all(children: Collection["subprocess.Popen[bytes]"]) -> None:
 def supervise(
     children: Mapping[str, Callable[[], None]], on_death: Callable[[int], None] = lambda pid: None
 ) -> None:
-    """Keep a process running for each child until told to stop, or until one refuses its input."""
+    """Keep a process running for each child until told to stop.
+
+    A child that refuses its input at the first start stops them all. Later on, the others are
+    serving, so it is tried again.
+    """
     stopping: list[int] = []
     for number in _STOP_SIGNALS:
         signal.signal(number, lambda number, _: stopping.append(number))
 
     running: dict[str, subprocess.Popen[bytes]] = {}
+    restart_at: dict[str, float] = {}
     try:
         while not stopping:
             for name, run in children.items():
-                if name not in running:
+                if name not in running and time.monotonic() >= restart_at.get(name, 0):
                     running[name] = spawn(run)
                     log.info("process started", extra={"child": name, "pid": running[name].pid})
-                elif running[name].poll() == _REFUSED_TO_START:
-                    sys.exit(_REFUSED_TO_START)
-                elif running[name].returncode is not None and not stopping:
+                elif name in running and running[name].poll() is not None and not stopping:
                     dead = running.pop(name)
                     dead.communicate()
+                    refused = dead.returncode == _REFUSED_TO_START
+                    if refused and name not in restart_at:
+                        sys.exit(_REFUSED_TO_START)
                     log.error("process died", extra={"child": name, "exit": dead.returncode})
                     on_death(dead.pid)
+                    restart_at[name] = time.monotonic() + (3 if refused else 0)
             time.sleep(0.2)
     finally:
         stop_all(running.values())

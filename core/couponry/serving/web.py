@@ -83,7 +83,8 @@ class _Handler(BaseHTTPRequestHandler):
                 raise NotFound("there is no such page")
             content_type, body = self.server.pages[url.path](dict(parse_qsl(url.query)))
         except Exception as error:
-            status = _STATUSES.get(type(error), HTTPStatus.INTERNAL_SERVER_ERROR)
+            known = (code for kind, code in _STATUSES.items() if isinstance(error, kind))
+            status = next(known, HTTPStatus.INTERNAL_SERVER_ERROR)
             content_type, body = "text/plain; charset=utf-8", str(error).encode()
             if status == HTTPStatus.INTERNAL_SERVER_ERROR:
                 log.exception("page failed")
