@@ -53,6 +53,8 @@ def change_city(
         )
     else:
         print(f"{city}: {done}; in force on {len(applied)} of {len(applied) + len(failed)} workers")
+    if not applied and not failed:
+        warn("no engine is connected; one that is cut off keeps serving what it had")
     for engine, cause in failed.items():
         warn(f"the change is stored, but {engine} has not applied it: {cause}")
     if failed:

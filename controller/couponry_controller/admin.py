@@ -42,8 +42,10 @@ class AdminService:
     ) -> pb.ChangeCityResponse:
         leader = self._election.leader
         # A caller that hangs up must not leave a change stored but not in force.
-        sequence = await asyncio.shield(leader.change(request))
-        settings = settings_of(leader.cities[request.city].setup.config)
+        make = leader.remove if request.HasField("remove") else leader.change
+        sequence = await asyncio.shield(make(request))
+        city = leader.cities.get(request.city)
+        settings = settings_of(city.setup.config) if city else {}
         await leader.hub.wait_for_acks(sequence, _ACK_SECONDS)
         response = pb.ChangeCityResponse(settings=_struct(settings))
         for engine in leader.hub.statuses():

@@ -1,9 +1,11 @@
 """One city under a leader: its day, its pacing, and what engines and operators see. No I/O."""
 
+from dataclasses import replace
+
 import numpy as np
 from pydantic import BaseModel
 
-from couponry.days import DAY_SECONDS, LocalDays, TrialDays, day_name
+from couponry.days import DAY_SECONDS, FIRST_REAL_DAY, Day, LocalDays, TrialDays, day_name
 from couponry.ladder import MICROS, label, to_micros
 from couponry.v1 import admin_pb2, engine_pb2, sync_pb2
 from couponry_controller.city_setup import Setup
@@ -18,7 +20,7 @@ _SHORTEST_TRIAL_OFFER = 10.0  # seconds, so that a person or a test has time to 
 class Exposure(BaseModel):
     """The day's offers as engines reported them, by price in micros."""
 
-    day: int = 0
+    day: Day = Day(0, 0, 0)
     offers: dict[int, float] = {}
     expected: dict[str, dict[int, float]] = {}
     """Predicted purchases, for each arm with a model."""
@@ -42,12 +44,22 @@ class City:
         self._pacing = CityPacing(config, setup.ladder, self._paced, saved and saved.state)
         self._exposure = Exposure.model_validate_json(saved.exposure) if saved else Exposure()
         self._traced: tuple[int, int] | None = None
-        self.day = self._calendar.day_at(now)
         self.totals: DayTotals = {}
         self.cap_reached = False
+        # A day that has had offers runs to its end, so a new time zone cannot renew its budget.
+        begun = self._exposure.day if self._exposure.offers and not trial else None
+        self.day = begun if begun and begun.number >= FIRST_REAL_DAY else self._calendar.day_at(now)
+        self.day = self.day_at(now)
 
-    def day_number_at(self, now: float) -> int:
-        return self.day.number if now < self.day.end else self._calendar.day_at(now).number
+    def day_at(self, now: float) -> Day:
+        if now < self.day.end:
+            return self.day
+        following = self._calendar.day_at(now)
+        return (
+            following
+            if following.number > self.day.number
+            else replace(self.day, end=following.end)
+        )
 
     def observe(self, summary: sync_pb2.TrafficSummary, now: float) -> None:
         """Summaries for another ladder, and any that do not add up, are passed over."""
@@ -61,26 +73,24 @@ class City:
         if not (0 < offers.sum() < np.inf and ((curves >= 0) & (curves <= 1)).all()):
             return
         self._pacing.observe(summary.day, now, summary.arm, Traffic(offers, expected, curves))
-        if summary.day == self._exposure.day:
+        if summary.day == self._exposure.day.number:
             _accumulate(self._exposure.offers, prices, offers.tolist())
             if expected.any():
                 predicted = self._exposure.expected.setdefault(summary.arm, {})
                 _accumulate(predicted, prices, expected.tolist())
 
     def tick(self, totals: DayTotals, now: float) -> None:
-        """`totals` are those of `day_number_at(now)`."""
-        if now >= self.day.end:
-            self.day = self._calendar.day_at(now)
-        if self._exposure.day != self.day.number:
-            self._exposure = Exposure(day=self.day.number)
+        """`totals` are those of `day_at(now)`."""
+        self.day = self.day_at(now)
+        if self._exposure.day.number != self.day.number:
+            self._exposure = Exposure()
+        self._exposure.day = self.day
         self._pacing.tick(self.day, now, totals)
         self.check_cap(totals, now)
 
-    def check_cap(self, totals: DayTotals, now: float) -> bool:
-        """Take newer totals of the same day. True if engines must hear of it at once."""
-        was_reached, self.totals = self.cap_reached, totals
-        self.cap_reached = self._pacing.cap_reached(self.day, now, totals)
-        return self.cap_reached and not was_reached
+    def check_cap(self, totals: DayTotals, now: float) -> None:
+        """Take newer totals of the same day."""
+        self.totals, self.cap_reached = totals, self._pacing.cap_reached(self.day, now, totals)
 
     def checkpoint(self) -> Checkpoint:
         return Checkpoint(self._pacing.dump(), self._exposure.model_dump_json())

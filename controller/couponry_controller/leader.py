@@ -45,6 +45,7 @@ class Leader:
         self.hub, self.roster = Hub(lease.epoch), Roster(lease, catalog)
         self.cities: dict[str, City] = {}
         self._unservable: set[str] = set()
+        self._told_to_stop: set[str] = set()
         self._trial: TrialDays | None = None
         self._tick_seconds = settings.tick_seconds
         self._keyring = Keyring([])
@@ -86,13 +87,14 @@ class Leader:
             except Deposed:
                 raise
             except Unavailable as error:  # engines keep the last λ that was stored
+                self._stop_capped_cities()
                 metrics.FAILED_TICKS.inc()
                 if str(error) != last_cause:
                     log.error("tick failed", extra={"cause": (last_cause := str(error))})
 
     async def _tick(self) -> None:
         started, now = time.monotonic(), time.time()
-        days = {name: city.day_number_at(now) for name, city in self.cities.items()}
+        days = {name: city.day_at(now).number for name, city in self.cities.items()}
         totals = await asyncio.to_thread(sales.totals_of, self.lease.database, days)
         checkpoints, points = {}, []
         for name, city in self.cities.items():
@@ -115,8 +117,13 @@ class Leader:
         days = {n: c.day.number for n, c in self.cities.items() if c.setup.config.max_daily_spend}
         if days:
             totals = await asyncio.to_thread(sales.totals_of, self.lease.database, days)
-            if [name for name in days if self.cities[name].check_cap(totals[name], time.time())]:
-                self._publish()
+            for name in days:
+                self.cities[name].check_cap(totals[name], time.time())
+            self._stop_capped_cities()
+
+    def _stop_capped_cities(self) -> None:
+        if any(c.cap_reached and n not in self._told_to_stop for n, c in self.cities.items()):
+            self._publish()
 
     def _publish(self) -> None:
         snapshot = sync_pb2.Snapshot(
@@ -130,6 +137,7 @@ class Leader:
         # A bare name makes engines refuse the city, and so keep what they have of it.
         snapshot.cities.extend(sync_pb2.CitySnapshot(name=name) for name in self._unservable)
         self.hub.publish(snapshot)
+        self._told_to_stop = {name for name, city in self.cities.items() if city.cap_reached}
 
     def observe(self, report: sync_pb2.TrafficReport) -> None:
         now = time.time()
@@ -153,6 +161,14 @@ class Leader:
             self._unservable.discard(setup.name)
             self._publish()
             await asyncio.to_thread(self._store, {setup.name: city.checkpoint()}, [])
+            return self.hub.sequence
+
+    async def remove(self, request: admin_pb2.ChangeCityRequest) -> int:
+        async with self._turn:
+            if await asyncio.to_thread(self.roster.remove, request):
+                self.cities.pop(request.city, None)
+                self._unservable.discard(request.city)
+            self._publish()
             return self.hub.sequence
 
     async def rotate_key(self) -> Key:

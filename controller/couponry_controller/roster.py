@@ -1,5 +1,6 @@
 """The cities that a leader serves: their stored settings and changes. Every call blocks."""
 
+import itertools
 import logging
 import time
 from collections.abc import Mapping
@@ -53,12 +54,7 @@ class Roster:
     def change(self, request: ChangeCityRequest) -> Setup:
         """Check and store a change. A refused change leaves no trace."""
         name, kind = request.city, request.WhichOneof("change")
-        texts = request.author, request.note, request.request_id
-        if any(len(text) > _MAX_NOTE or "\0" in text for text in texts):
-            raise InputError(f"author, note and request_id hold {_MAX_NOTE} characters, and no NUL")
-        history = self.history(check_name(name))
-        repeated = request.request_id and any(c.request_id == request.request_id for c in history)
-
+        history, repeated = self._checked_history(request)
         old = None
         if kind == "add" and not repeated:
             if name in cities.load(self._lease.database):
@@ -69,9 +65,33 @@ class Roster:
             settings = old.settings if repeated else self._edited(old.settings, request, history)
         lineage = self._catalog.lineage(old.schema_version) if old else Lineage()
         setup = self._catalog.setup(name, settings, lineage)
-        if not old or edits.settings_of(setup.config) != old.settings:
+        changed = not old or edits.settings_of(setup.config) != old.settings
+        # Even a rollback that changes nothing is recorded, so that the next one goes further back.
+        if changed or (kind == "roll_back" and not repeated):
+            texts = request.author, request.note, request.request_id
             self._save(setup, old, old.file_settings if old else None, str(kind), *texts)
         return setup
+
+    def remove(self, request: ChangeCityRequest) -> bool:
+        """False for a repeat of an earlier request."""
+        if self._checked_history(request)[1]:
+            return False
+        old = self.stored(request.city)
+        if old.file_settings is not None:
+            raise InputError(f"city {request.city!r} is in the config file; take it out there")
+        texts = request.author, request.note, request.request_id
+        cities.save(
+            self._lease, request.city, None, Change(time.time(), "remove", *texts, old.settings, {})
+        )
+        return True
+
+    def _checked_history(self, request: ChangeCityRequest) -> tuple[list[Change], bool]:
+        """The city's history, and whether this request is already in it."""
+        texts = request.author, request.note, request.request_id
+        if any(len(text) > _MAX_NOTE or "\0" in text for text in texts):
+            raise InputError(f"author, note and request_id hold {_MAX_NOTE} characters, and no NUL")
+        history = self.history(check_name(request.city))
+        return history, request.request_id in {change.request_id for change in history} - {""}
 
     def _edited(self, old: Settings, request: ChangeCityRequest, history: list[Change]) -> Settings:
         match request.WhichOneof("change"):
@@ -91,19 +111,19 @@ class Roster:
     def _take_from_file(
         self, name: str, old: StoredCity | None, in_file: Settings, author: str
     ) -> None:
-        """The file is valid alone. What does not fit it gives way, as the record says."""
-        if old:
-            for settings, note in (
-                (edits.after_file(old, in_file), ""),
-                (in_file, "earlier commands did not fit the file, and were dropped"),
-            ):
-                with suppress(InputError):
-                    lineage = self._catalog.lineage(old.schema_version)
-                    setup = self._catalog.setup(name, settings, lineage)
-                    return self._save(setup, old, in_file, "file", author, note, "")
-        note = "the features did not fit the earlier ones, so all starts afresh" if old else ""
-        setup = self._catalog.setup(name, in_file, Lineage())
-        return self._save(setup, old, in_file, "file", author, note, "")
+        """The file is valid alone. As little as possible gives way to it, on the record."""
+        lineages = [Lineage()]
+        with suppress(InputError):
+            lineages[:0] = [self._catalog.lineage(old.schema_version)] if old else []
+        candidates = edits.after_file(old, in_file) if old else [in_file]
+        for settings, lineage in itertools.product(candidates, lineages):
+            with suppress(InputError):
+                setup = self._catalog.setup(name, settings, lineage)
+                dropped = ", ".join(edits.differences(candidates[0], settings))
+                notes = [f"dropped what did not fit the file: {dropped}"] if dropped else []
+                notes += ["its features start afresh"] if old and not lineage.widths else []
+                return self._save(setup, old, in_file, "file", author, "; ".join(notes), "")
+        raise AssertionError("the last candidate is the file itself, which was checked at start-up")
 
     def _reopen(self, name: str, stored: StoredCity) -> Setup | None:
         try:

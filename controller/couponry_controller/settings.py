@@ -12,6 +12,7 @@ from couponry.errors import InputError, NotFound
 from couponry_controller.ledger.cities import Change, Settings, StoredCity
 
 _DEPLOYED_KEYS = ("model", "arms")
+_BUNDLE_BOUND_KEYS = (*_DEPLOYED_KEYS, "ladder", "features", "segments")
 
 
 def settings_of(config: CityConfig) -> Settings:
@@ -29,10 +30,13 @@ def patched(settings: Settings, patch: Mapping[str, Any]) -> Settings:
     return _merged(settings, patch)
 
 
-def after_file(stored: StoredCity, in_file: Settings) -> Settings:
-    if stored.file_settings is None:
-        return in_file
-    return _taking(stored.settings, in_file, differences(stored.file_settings, in_file))
+def after_file(stored: StoredCity, in_file: Settings) -> list[Settings]:
+    """The file's changes applied; then, in case that does not hold together, ever less of what
+    commands set. The last is the file alone, apart from a pause or shadow mode."""
+    changed = differences(stored.file_settings or {}, in_file)
+    candidates = [_taking(stored.settings, in_file, changed)]
+    candidates.append(_taking(candidates[0], in_file, _BUNDLE_BOUND_KEYS))
+    return [*candidates, _taking(in_file, candidates[0], ("paused", "shadow"))]
 
 
 def deployed(

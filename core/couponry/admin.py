@@ -33,7 +33,7 @@ class Admin:
         return self._controllers.call(lambda stub: stub.ListChanges, request, self._wait, 3)
 
     def change(self, city: str, note: str = "", **change: Any) -> pb.ChangeCityResponse:
-        """`change` is one of the request's `add`, `update`, `deploy` and `roll_back`."""
+        """`change` is one member of the request's `change`, such as `update`."""
         user = "unknown"
         with suppress(OSError, KeyError):  # a container's user may have no name
             user = getpass.getuser()

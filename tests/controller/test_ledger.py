@@ -9,7 +9,7 @@ from contextlib import closing
 
 import pytest
 
-from couponry.errors import InputError, NotFound
+from couponry.errors import InputError, NotFound, Unavailable
 from couponry.tokens import Claims
 from couponry_controller import ledger
 from couponry_controller.ledger import artifacts, keys, retention, sales, ticks
@@ -145,10 +145,20 @@ def test_writer_that_freezes_in_its_turn_is_cut_off(postgres):
     url = postgres.new_database()
     with closing(connect(url)) as frozen, closing(connect(url)) as other:
         migrate(other)
-        with pytest.raises(Exception, match="unavailable"), frozen.write() as session:
+        with pytest.raises(Unavailable), frozen.write() as session:
             session.insert("pruned_days", [("t", DAY)])
             time.sleep(0.2)
             assert buy(other, purchase(1)) == ["recorded"]
+
+
+def test_connection_to_a_demoted_server_is_not_used_again(postgres):
+    with closing(connect(postgres.new_database())) as database:
+        migrate(database)
+        with database.read() as session:
+            session.run("SET default_transaction_read_only = on")
+        with pytest.raises(Unavailable, match="read-only"):
+            buy(database, purchase(1))
+        assert buy(database, purchase(1)) == ["recorded"]
 
 
 def test_replaced_key_verifies_until_its_offers_are_too_old(database):
@@ -194,7 +204,10 @@ def test_backup_restores_totals_and_duplicate_detection(database, store, request
         assert sold(restored) == (2, 20, 12)
 
 
-@pytest.mark.parametrize("url", ["postgresql://u:hunter2%zz@h/d", "postgresql://u:a@hunter2@h/d"])
+@pytest.mark.parametrize(
+    "url",
+    ["postgresql://u:hunter2%zz@h/d", "postgresql://u:a@hunter2@h/d", "host=db password=hunter2"],
+)
 def test_bad_url_does_not_show_its_password(url):
     with pytest.raises(InputError) as refusal:
         connect(url)

@@ -9,8 +9,8 @@ FILE = {"model": "a", "min_average_price": 13}
 
 def test_command_outlives_a_restart_until_the_file_changes_that_key():
     stored = StoredCity({**FILE, "min_average_price": 14, "paused": True}, FILE, "")
-    assert after_file(stored, {**FILE, "model": "b"}) == {**stored.settings, "model": "b"}
-    assert after_file(stored, {**FILE, "min_average_price": 12})["min_average_price"] == 12
+    assert after_file(stored, {**FILE, "model": "b"})[0] == {**stored.settings, "model": "b"}
+    assert after_file(stored, {**FILE, "min_average_price": 12})[0]["min_average_price"] == 12
 
 
 def test_patch_merges_tables_and_null_restores_the_default():

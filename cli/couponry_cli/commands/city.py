@@ -30,11 +30,11 @@ Assignments = Annotated[
 
 def register(app: typer.Typer) -> None:
     group = typer.Typer(
-        help="Add, change, pause or resume a city with no restart, and see its history.\n\n"
+        help="Add, change, pause or remove a city with no restart, and see its history.\n\n"
         "Example: couponry city set hangzhou min_average_price=13.5",
         no_args_is_help=True,
     )
-    for command in (add, set_, pause, resume, show):
+    for command in (add, set_, pause, resume, remove, show):
         group.command(command.__name__.rstrip("_"))(command)
     app.add_typer(group, name="city", rich_help_panel=SERVING)
 
@@ -100,6 +100,20 @@ def resume(
     """
     with connect(config) as admin:
         change_city(admin, city, "resumed", note, as_json, update={"paused": None})
+
+
+def remove(
+    city: City,
+    config: ConfigOption = DEFAULT_CONFIG,
+    note: NoteOption = "",
+    as_json: JsonFlag = False,
+) -> None:
+    """Remove a city that was added by command. Its totals and history stay in the ledger.
+
+    Example: couponry city remove lima
+    """
+    with connect(config) as admin:
+        change_city(admin, city, "removed", note, as_json, remove={})
 
 
 def show(city: City, config: ConfigOption = DEFAULT_CONFIG, as_json: JsonFlag = False) -> None:

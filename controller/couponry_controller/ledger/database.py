@@ -5,6 +5,7 @@ check-then-write in the ledger safe without row locks. A commit is durable when 
 database that cannot be reached or written raises `Unavailable`.
 """
 
+import re
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -52,12 +53,12 @@ class Database(Protocol):
 
 def connect(store: str, create: bool = True) -> Database:
     if store.startswith("env:"):
-        store = read_secret(store).decode().strip()
+        store = read_secret(store, "controller.store").decode().strip()
     if store.startswith(("postgresql://", "postgres://")):
         from couponry_controller.ledger.postgres import Postgres
 
-        return Postgres(store)
-    if "://" in store:
+        return Postgres(store, writable=create)
+    if re.search(r"://|\b(host|dbname|user|password) *=", store):
         raise InputError("controller.store must be a file's path or a postgresql:// URL")
     if not create and not Path(store).exists():
         raise InputError(f"there is no ledger at {store}: no controller has run on it yet")

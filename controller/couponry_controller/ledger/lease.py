@@ -12,7 +12,7 @@ LEASE_SECONDS = 4.0
 
 class Deposed(Unavailable):
     def __init__(self) -> None:
-        super().__init__("this controller is not the leader")
+        super().__init__("this controller is not the leader; ask another")
 
 
 @dataclass(frozen=True)

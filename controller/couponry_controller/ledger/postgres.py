@@ -30,6 +30,7 @@ _SETTINGS = """
     SELECT set_config('synchronous_commit', 'on', false)
     WHERE current_setting('synchronous_commit') = 'off'
 """
+_UNAVAILABLE = psycopg.OperationalError, psycopg.InternalError, psycopg.errors.InsufficientPrivilege
 _WRITER_LOCK = 0x636F7570
 _BEGIN_WRITE = f"BEGIN; SELECT pg_advisory_xact_lock({_WRITER_LOCK})"
 # The idle timeout misses a client that froze in the middle of a statement.
@@ -80,9 +81,10 @@ class _Session:
 class Postgres:
     shared = True
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, writable: bool) -> None:
+        defaults = _CONNECTING | {"target_session_attrs": "read-write" if writable else "any"}
         try:
-            self._parameters: dict[str, Any] = {**_CONNECTING, **conninfo_to_dict(url)}
+            self._parameters: dict[str, Any] = {**defaults, **conninfo_to_dict(url)}
             if "@" in self._parameters.get("host", ""):
                 raise psycopg.ProgrammingError
         except psycopg.Error:  # its text may quote the password
@@ -123,14 +125,15 @@ class Postgres:
                 connection.execute(_SETTINGS)
             try:
                 yield connection
+            except psycopg.errors.ReadOnlySqlTransaction:
+                connection.close()  # the server has been demoted; a new one may find the primary
+                raise
             finally:
-                if connection.broken:
+                if connection.closed:
                     self.close()  # after a restart of the database, the others are dead too
                 else:
                     self._idle.append(connection)
-        except psycopg.errors.InsufficientPrivilege as error:
-            raise InputError(f"the ledger's user lacks a privilege: {error}") from error
-        except (psycopg.OperationalError, psycopg.InternalError) as error:
+        except _UNAVAILABLE as error:
             cause = str(error).partition("\n")[0]
             raise Unavailable(f"the ledger is unavailable: {cause}") from error
 

@@ -76,7 +76,7 @@ class CityConfig(Section):
     """The bundle's folder. A city with only `random` and `manual` arms needs none."""
     min_average_price: float | None = Field(default=None, gt=0)
     """The floor on the day's average price paid."""
-    max_daily_spend: float | None = Field(default=None, gt=0)
+    max_daily_spend: float | None = Field(default=None, gt=0, le=1e12)
     """A cap on the day's coupon spend, beside or in place of the floor."""
     objective: Objective = "revenue"
     """What to maximise."""
@@ -85,7 +85,7 @@ class CityConfig(Section):
     timezone: str = "UTC"
     """An IANA time zone."""
     day_starts_at: time = time(6)
-    """The local time at which the day's totals start again."""
+    """The local time at which totals start again. A change waits for the current day to end."""
     pacer: PacerName = "forecast"
     """What steers λ through the day."""
     pid: PidGains = PidGains()

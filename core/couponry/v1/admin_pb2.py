@@ -26,7 +26,7 @@ from couponry.v1 import engine_pb2 as couponry_dot_v1_dot_engine__pb2
 from google.protobuf import struct_pb2 as google_dot_protobuf_dot_struct__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x63ouponry/v1/admin.proto\x12\x0b\x63ouponry.v1\x1a\x18\x63ouponry/v1/engine.proto\x1a\x1cgoogle/protobuf/struct.proto\"\x12\n\x10GetStatusRequest\"\xae\x01\n\x11GetStatusResponse\x12\x0e\n\x06leader\x18\x01 \x01(\t\x12\r\n\x05\x65poch\x18\x02 \x01(\x03\x12\x10\n\x08sequence\x18\x03 \x01(\x03\x12\x13\n\x0bstatus_page\x18\x04 \x01(\t\x12\'\n\x06\x63ities\x18\x05 \x03(\x0b\x32\x17.couponry.v1.CityStatus\x12*\n\x07\x65ngines\x18\x06 \x03(\x0b\x32\x19.couponry.v1.EngineStatus\"\xf0\x02\n\nCityStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03\x64\x61y\x18\x02 \x01(\t\x12!\n\x04mode\x18\x03 \x01(\x0e\x32\x13.couponry.v1.Reason\x12\x19\n\x0c\x66loor_micros\x18\x04 \x01(\x03H\x00\x88\x01\x01\x12\x17\n\ncap_micros\x18\x05 \x01(\x03H\x01\x88\x01\x01\x12\r\n\x05pacer\x18\x06 \x01(\t\x12!\n\x05sales\x18\x07 \x01(\x0b\x32\x12.couponry.v1.Sales\x12\x19\n\x0clambda_value\x18\x08 \x01(\x01H\x02\x88\x01\x01\x12$\n\x04\x61rms\x18\t \x03(\x0b\x32\x16.couponry.v1.ArmStatus\x12(\n\x06prices\x18\n \x03(\x0b\x32\x18.couponry.v1.PriceStatus\x12\x11\n\tday_start\x18\x0b \x01(\x01\x12\x0f\n\x07\x64\x61y_end\x18\x0c \x01(\x01\x42\x0f\n\r_floor_microsB\r\n\x0b_cap_microsB\x0f\n\r_lambda_value\"H\n\x05Sales\x12\x11\n\tpurchases\x18\x01 \x01(\x03\x12\x16\n\x0erevenue_micros\x18\x02 \x01(\x03\x12\x14\n\x0cspend_micros\x18\x03 \x01(\x03\"\xa0\x01\n\tArmStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08strategy\x18\x02 \x01(\t\x12\r\n\x05share\x18\x03 \x01(\x01\x12\x15\n\rmodel_version\x18\x04 \x01(\t\x12\x19\n\x0clambda_value\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12!\n\x05sales\x18\x06 \x01(\x0b\x32\x12.couponry.v1.SalesB\x0f\n\r_lambda_value\"b\n\x0bPriceStatus\x12\x14\n\x0cprice_micros\x18\x01 \x01(\x03\x12\x0e\n\x06offers\x18\x02 \x01(\x03\x12\x11\n\tpurchases\x18\x03 \x01(\x03\x12\x11\n\x04pcoc\x18\x04 \x01(\x01H\x00\x88\x01\x01\x42\x07\n\x05_pcoc\"\xc7\x01\n\x0c\x45ngineStatus\x12\x11\n\tengine_id\x18\x01 \x01(\t\x12\x0f\n\x07release\x18\x02 \x01(\t\x12\x10\n\x08sequence\x18\x03 \x01(\x03\x12\x15\n\rstale_seconds\x18\x04 \x01(\x01\x12\x39\n\x08refusals\x18\x05 \x03(\x0b\x32\'.couponry.v1.EngineStatus.RefusalsEntry\x1a/\n\rRefusalsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\x83\x02\n\x11\x43hangeCityRequest\x12\x0c\n\x04\x63ity\x18\x01 \x01(\t\x12\x0e\n\x06\x61uthor\x18\x02 \x01(\t\x12\x0c\n\x04note\x18\x03 \x01(\t\x12\x12\n\nrequest_id\x18\x04 \x01(\t\x12&\n\x03\x61\x64\x64\x18\x05 \x01(\x0b\x32\x17.google.protobuf.StructH\x00\x12)\n\x06update\x18\x06 \x01(\x0b\x32\x17.google.protobuf.StructH\x00\x12%\n\x06\x64\x65ploy\x18\x07 \x01(\x0b\x32\x13.couponry.v1.DeployH\x00\x12*\n\troll_back\x18\x08 \x01(\x0b\x32\x15.couponry.v1.RollBackH\x00\x42\x08\n\x06\x63hange\"\\\n\x06\x44\x65ploy\x12\x15\n\rmodel_version\x18\x01 \x01(\t\x12\x0b\n\x03\x61rm\x18\x02 \x01(\t\x12\x12\n\x05share\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x10\n\x08strategy\x18\x04 \x01(\tB\x08\n\x06_share\"\n\n\x08RollBack\"\xd3\x01\n\x12\x43hangeCityResponse\x12)\n\x08settings\x18\x01 \x01(\x0b\x32\x17.google.protobuf.Struct\x12\x12\n\napplied_by\x18\x02 \x03(\t\x12I\n\x0enot_applied_by\x18\x03 \x03(\x0b\x32\x31.couponry.v1.ChangeCityResponse.NotAppliedByEntry\x1a\x33\n\x11NotAppliedByEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\"\n\x12ListChangesRequest\x12\x0c\n\x04\x63ity\x18\x01 \x01(\t\"f\n\x13ListChangesResponse\x12)\n\x08settings\x18\x01 \x01(\x0b\x32\x17.google.protobuf.Struct\x12$\n\x07\x63hanges\x18\x02 \x03(\x0b\x32\x13.couponry.v1.Change\"\x96\x01\n\x06\x43hange\x12\x0f\n\x07made_at\x18\x01 \x01(\x01\x12\x0c\n\x04kind\x18\x02 \x01(\t\x12\x0e\n\x06\x61uthor\x18\x03 \x01(\t\x12\x0c\n\x04note\x18\x04 \x01(\t\x12\'\n\x06\x62\x65\x66ore\x18\x05 \x01(\x0b\x32\x17.google.protobuf.Struct\x12&\n\x05\x61\x66ter\x18\x06 \x01(\x0b\x32\x17.google.protobuf.Struct\"$\n\x13UploadBundleRequest\x12\r\n\x05\x63hunk\x18\x01 \x01(\x0c\"-\n\x14UploadBundleResponse\x12\x15\n\rmodel_version\x18\x01 \x01(\t\"\x17\n\x15RotateTokenKeyRequest\"<\n\x16RotateTokenKeyResponse\x12\x0e\n\x06key_id\x18\x01 \x01(\x05\x12\x12\n\nsigns_from\x18\x02 \x01(\x01\x32\xad\x03\n\x0c\x41\x64minService\x12J\n\tGetStatus\x12\x1d.couponry.v1.GetStatusRequest\x1a\x1e.couponry.v1.GetStatusResponse\x12M\n\nChangeCity\x12\x1e.couponry.v1.ChangeCityRequest\x1a\x1f.couponry.v1.ChangeCityResponse\x12P\n\x0bListChanges\x12\x1f.couponry.v1.ListChangesRequest\x1a .couponry.v1.ListChangesResponse\x12U\n\x0cUploadBundle\x12 .couponry.v1.UploadBundleRequest\x1a!.couponry.v1.UploadBundleResponse(\x01\x12Y\n\x0eRotateTokenKey\x12\".couponry.v1.RotateTokenKeyRequest\x1a#.couponry.v1.RotateTokenKeyResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x63ouponry/v1/admin.proto\x12\x0b\x63ouponry.v1\x1a\x18\x63ouponry/v1/engine.proto\x1a\x1cgoogle/protobuf/struct.proto\"\x12\n\x10GetStatusRequest\"\xae\x01\n\x11GetStatusResponse\x12\x0e\n\x06leader\x18\x01 \x01(\t\x12\r\n\x05\x65poch\x18\x02 \x01(\x03\x12\x10\n\x08sequence\x18\x03 \x01(\x03\x12\x13\n\x0bstatus_page\x18\x04 \x01(\t\x12\'\n\x06\x63ities\x18\x05 \x03(\x0b\x32\x17.couponry.v1.CityStatus\x12*\n\x07\x65ngines\x18\x06 \x03(\x0b\x32\x19.couponry.v1.EngineStatus\"\xf0\x02\n\nCityStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03\x64\x61y\x18\x02 \x01(\t\x12!\n\x04mode\x18\x03 \x01(\x0e\x32\x13.couponry.v1.Reason\x12\x19\n\x0c\x66loor_micros\x18\x04 \x01(\x03H\x00\x88\x01\x01\x12\x17\n\ncap_micros\x18\x05 \x01(\x03H\x01\x88\x01\x01\x12\r\n\x05pacer\x18\x06 \x01(\t\x12!\n\x05sales\x18\x07 \x01(\x0b\x32\x12.couponry.v1.Sales\x12\x19\n\x0clambda_value\x18\x08 \x01(\x01H\x02\x88\x01\x01\x12$\n\x04\x61rms\x18\t \x03(\x0b\x32\x16.couponry.v1.ArmStatus\x12(\n\x06prices\x18\n \x03(\x0b\x32\x18.couponry.v1.PriceStatus\x12\x11\n\tday_start\x18\x0b \x01(\x01\x12\x0f\n\x07\x64\x61y_end\x18\x0c \x01(\x01\x42\x0f\n\r_floor_microsB\r\n\x0b_cap_microsB\x0f\n\r_lambda_value\"H\n\x05Sales\x12\x11\n\tpurchases\x18\x01 \x01(\x03\x12\x16\n\x0erevenue_micros\x18\x02 \x01(\x03\x12\x14\n\x0cspend_micros\x18\x03 \x01(\x03\"\xa0\x01\n\tArmStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08strategy\x18\x02 \x01(\t\x12\r\n\x05share\x18\x03 \x01(\x01\x12\x15\n\rmodel_version\x18\x04 \x01(\t\x12\x19\n\x0clambda_value\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12!\n\x05sales\x18\x06 \x01(\x0b\x32\x12.couponry.v1.SalesB\x0f\n\r_lambda_value\"b\n\x0bPriceStatus\x12\x14\n\x0cprice_micros\x18\x01 \x01(\x03\x12\x0e\n\x06offers\x18\x02 \x01(\x03\x12\x11\n\tpurchases\x18\x03 \x01(\x03\x12\x11\n\x04pcoc\x18\x04 \x01(\x01H\x00\x88\x01\x01\x42\x07\n\x05_pcoc\"\xc7\x01\n\x0c\x45ngineStatus\x12\x11\n\tengine_id\x18\x01 \x01(\t\x12\x0f\n\x07release\x18\x02 \x01(\t\x12\x10\n\x08sequence\x18\x03 \x01(\x03\x12\x15\n\rstale_seconds\x18\x04 \x01(\x01\x12\x39\n\x08refusals\x18\x05 \x03(\x0b\x32\'.couponry.v1.EngineStatus.RefusalsEntry\x1a/\n\rRefusalsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\xaa\x02\n\x11\x43hangeCityRequest\x12\x0c\n\x04\x63ity\x18\x01 \x01(\t\x12\x0e\n\x06\x61uthor\x18\x02 \x01(\t\x12\x0c\n\x04note\x18\x03 \x01(\t\x12\x12\n\nrequest_id\x18\x04 \x01(\t\x12&\n\x03\x61\x64\x64\x18\x05 \x01(\x0b\x32\x17.google.protobuf.StructH\x00\x12)\n\x06update\x18\x06 \x01(\x0b\x32\x17.google.protobuf.StructH\x00\x12%\n\x06\x64\x65ploy\x18\x07 \x01(\x0b\x32\x13.couponry.v1.DeployH\x00\x12*\n\troll_back\x18\x08 \x01(\x0b\x32\x15.couponry.v1.RollBackH\x00\x12%\n\x06remove\x18\t \x01(\x0b\x32\x13.couponry.v1.RemoveH\x00\x42\x08\n\x06\x63hange\"\\\n\x06\x44\x65ploy\x12\x15\n\rmodel_version\x18\x01 \x01(\t\x12\x0b\n\x03\x61rm\x18\x02 \x01(\t\x12\x12\n\x05share\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x10\n\x08strategy\x18\x04 \x01(\tB\x08\n\x06_share\"\n\n\x08RollBack\"\x08\n\x06Remove\"\xd3\x01\n\x12\x43hangeCityResponse\x12)\n\x08settings\x18\x01 \x01(\x0b\x32\x17.google.protobuf.Struct\x12\x12\n\napplied_by\x18\x02 \x03(\t\x12I\n\x0enot_applied_by\x18\x03 \x03(\x0b\x32\x31.couponry.v1.ChangeCityResponse.NotAppliedByEntry\x1a\x33\n\x11NotAppliedByEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\"\n\x12ListChangesRequest\x12\x0c\n\x04\x63ity\x18\x01 \x01(\t\"f\n\x13ListChangesResponse\x12)\n\x08settings\x18\x01 \x01(\x0b\x32\x17.google.protobuf.Struct\x12$\n\x07\x63hanges\x18\x02 \x03(\x0b\x32\x13.couponry.v1.Change\"\x96\x01\n\x06\x43hange\x12\x0f\n\x07made_at\x18\x01 \x01(\x01\x12\x0c\n\x04kind\x18\x02 \x01(\t\x12\x0e\n\x06\x61uthor\x18\x03 \x01(\t\x12\x0c\n\x04note\x18\x04 \x01(\t\x12\'\n\x06\x62\x65\x66ore\x18\x05 \x01(\x0b\x32\x17.google.protobuf.Struct\x12&\n\x05\x61\x66ter\x18\x06 \x01(\x0b\x32\x17.google.protobuf.Struct\"$\n\x13UploadBundleRequest\x12\r\n\x05\x63hunk\x18\x01 \x01(\x0c\"-\n\x14UploadBundleResponse\x12\x15\n\rmodel_version\x18\x01 \x01(\t\"\x17\n\x15RotateTokenKeyRequest\"<\n\x16RotateTokenKeyResponse\x12\x0e\n\x06key_id\x18\x01 \x01(\x05\x12\x12\n\nsigns_from\x18\x02 \x01(\x01\x32\xad\x03\n\x0c\x41\x64minService\x12J\n\tGetStatus\x12\x1d.couponry.v1.GetStatusRequest\x1a\x1e.couponry.v1.GetStatusResponse\x12M\n\nChangeCity\x12\x1e.couponry.v1.ChangeCityRequest\x1a\x1f.couponry.v1.ChangeCityResponse\x12P\n\x0bListChanges\x12\x1f.couponry.v1.ListChangesRequest\x1a .couponry.v1.ListChangesResponse\x12U\n\x0cUploadBundle\x12 .couponry.v1.UploadBundleRequest\x1a!.couponry.v1.UploadBundleResponse(\x01\x12Y\n\x0eRotateTokenKey\x12\".couponry.v1.RotateTokenKeyRequest\x1a#.couponry.v1.RotateTokenKeyResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -54,29 +54,31 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ENGINESTATUS_REFUSALSENTRY']._serialized_start=1154
   _globals['_ENGINESTATUS_REFUSALSENTRY']._serialized_end=1201
   _globals['_CHANGECITYREQUEST']._serialized_start=1204
-  _globals['_CHANGECITYREQUEST']._serialized_end=1463
-  _globals['_DEPLOY']._serialized_start=1465
-  _globals['_DEPLOY']._serialized_end=1557
-  _globals['_ROLLBACK']._serialized_start=1559
-  _globals['_ROLLBACK']._serialized_end=1569
-  _globals['_CHANGECITYRESPONSE']._serialized_start=1572
-  _globals['_CHANGECITYRESPONSE']._serialized_end=1783
-  _globals['_CHANGECITYRESPONSE_NOTAPPLIEDBYENTRY']._serialized_start=1732
-  _globals['_CHANGECITYRESPONSE_NOTAPPLIEDBYENTRY']._serialized_end=1783
-  _globals['_LISTCHANGESREQUEST']._serialized_start=1785
-  _globals['_LISTCHANGESREQUEST']._serialized_end=1819
-  _globals['_LISTCHANGESRESPONSE']._serialized_start=1821
-  _globals['_LISTCHANGESRESPONSE']._serialized_end=1923
-  _globals['_CHANGE']._serialized_start=1926
-  _globals['_CHANGE']._serialized_end=2076
-  _globals['_UPLOADBUNDLEREQUEST']._serialized_start=2078
-  _globals['_UPLOADBUNDLEREQUEST']._serialized_end=2114
-  _globals['_UPLOADBUNDLERESPONSE']._serialized_start=2116
-  _globals['_UPLOADBUNDLERESPONSE']._serialized_end=2161
-  _globals['_ROTATETOKENKEYREQUEST']._serialized_start=2163
-  _globals['_ROTATETOKENKEYREQUEST']._serialized_end=2186
-  _globals['_ROTATETOKENKEYRESPONSE']._serialized_start=2188
-  _globals['_ROTATETOKENKEYRESPONSE']._serialized_end=2248
-  _globals['_ADMINSERVICE']._serialized_start=2251
-  _globals['_ADMINSERVICE']._serialized_end=2680
+  _globals['_CHANGECITYREQUEST']._serialized_end=1502
+  _globals['_DEPLOY']._serialized_start=1504
+  _globals['_DEPLOY']._serialized_end=1596
+  _globals['_ROLLBACK']._serialized_start=1598
+  _globals['_ROLLBACK']._serialized_end=1608
+  _globals['_REMOVE']._serialized_start=1610
+  _globals['_REMOVE']._serialized_end=1618
+  _globals['_CHANGECITYRESPONSE']._serialized_start=1621
+  _globals['_CHANGECITYRESPONSE']._serialized_end=1832
+  _globals['_CHANGECITYRESPONSE_NOTAPPLIEDBYENTRY']._serialized_start=1781
+  _globals['_CHANGECITYRESPONSE_NOTAPPLIEDBYENTRY']._serialized_end=1832
+  _globals['_LISTCHANGESREQUEST']._serialized_start=1834
+  _globals['_LISTCHANGESREQUEST']._serialized_end=1868
+  _globals['_LISTCHANGESRESPONSE']._serialized_start=1870
+  _globals['_LISTCHANGESRESPONSE']._serialized_end=1972
+  _globals['_CHANGE']._serialized_start=1975
+  _globals['_CHANGE']._serialized_end=2125
+  _globals['_UPLOADBUNDLEREQUEST']._serialized_start=2127
+  _globals['_UPLOADBUNDLEREQUEST']._serialized_end=2163
+  _globals['_UPLOADBUNDLERESPONSE']._serialized_start=2165
+  _globals['_UPLOADBUNDLERESPONSE']._serialized_end=2210
+  _globals['_ROTATETOKENKEYREQUEST']._serialized_start=2212
+  _globals['_ROTATETOKENKEYREQUEST']._serialized_end=2235
+  _globals['_ROTATETOKENKEYRESPONSE']._serialized_start=2237
+  _globals['_ROTATETOKENKEYRESPONSE']._serialized_end=2297
+  _globals['_ADMINSERVICE']._serialized_start=2300
+  _globals['_ADMINSERVICE']._serialized_end=2729
 # @@protoc_insertion_point(module_scope)

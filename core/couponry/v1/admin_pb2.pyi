@@ -352,6 +352,7 @@ class ChangeCityRequest(_message.Message):
     UPDATE_FIELD_NUMBER: _builtins.int
     DEPLOY_FIELD_NUMBER: _builtins.int
     ROLL_BACK_FIELD_NUMBER: _builtins.int
+    REMOVE_FIELD_NUMBER: _builtins.int
     city: _builtins.str
     """The city's name."""
     author: _builtins.str
@@ -376,6 +377,10 @@ class ChangeCityRequest(_message.Message):
     def roll_back(self) -> Global___RollBack:
         """Undoes the latest deploy that has not been undone."""
 
+    @_builtins.property
+    def remove(self) -> Global___Remove:
+        """Removes a city that was added by command. Its totals and history stay in the ledger."""
+
     def __init__(
         self,
         *,
@@ -387,12 +392,13 @@ class ChangeCityRequest(_message.Message):
         update: _struct_pb2.Struct | None = ...,
         deploy: Global___Deploy | None = ...,
         roll_back: Global___RollBack | None = ...,
+        remove: Global___Remove | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["add", b"add", "change", b"change", "deploy", b"deploy", "roll_back", b"roll_back", "update", b"update"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["add", b"add", "change", b"change", "deploy", b"deploy", "remove", b"remove", "roll_back", b"roll_back", "update", b"update"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["add", b"add", "author", b"author", "change", b"change", "city", b"city", "deploy", b"deploy", "note", b"note", "request_id", b"request_id", "roll_back", b"roll_back", "update", b"update"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["add", b"add", "author", b"author", "change", b"change", "city", b"city", "deploy", b"deploy", "note", b"note", "remove", b"remove", "request_id", b"request_id", "roll_back", b"roll_back", "update", b"update"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_change: _TypeAlias = _typing.Literal["add", "update", "deploy", "roll_back"]  # noqa: Y015
+    _WhichOneofReturnType_change: _TypeAlias = _typing.Literal["add", "update", "deploy", "roll_back", "remove"]  # noqa: Y015
     _WhichOneofArgType_change: _TypeAlias = _typing.Literal["change", b"change"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_change) -> _WhichOneofReturnType_change | None: ...
 
@@ -452,6 +458,23 @@ class RollBack(_message.Message):
 Global___RollBack: _TypeAlias = RollBack  # noqa: Y015
 
 @_typing.final
+class Remove(_message.Message):
+    """Has no options."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Remove: _TypeAlias = Remove  # noqa: Y015
+
+@_typing.final
 class ChangeCityResponse(_message.Message):
     """The change is stored. Engines have had up to 10 seconds to apply it."""
 
@@ -490,7 +513,7 @@ class ChangeCityResponse(_message.Message):
 
     @_builtins.property
     def not_applied_by(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
-        """The engines that did not, each with the cause."""
+        """The connected engines that did not, each with the cause."""
 
     def __init__(
         self,
@@ -574,7 +597,7 @@ class Change(_message.Message):
     made_at: _builtins.float
     """Unix seconds."""
     kind: _builtins.str
-    """file, add, update, deploy or roll_back."""
+    """file, add, update, deploy, roll_back or remove."""
     author: _builtins.str
     """As the request gave it, or the controller that read the file."""
     note: _builtins.str

@@ -74,7 +74,7 @@ class AdminServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def ChangeCity(self, request, context):
-        """Adds a city or changes its settings, with no restart.
+        """Adds, changes or removes a city, with no restart.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -36,7 +36,7 @@ class AdminServiceStub:
     GetStatus: _grpc.UnaryUnaryMultiCallable[_admin_pb2.GetStatusRequest, _admin_pb2.GetStatusResponse]
     """Shows each city's day and each connected engine."""
     ChangeCity: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ChangeCityRequest, _admin_pb2.ChangeCityResponse]
-    """Adds a city or changes its settings, with no restart."""
+    """Adds, changes or removes a city, with no restart."""
     ListChanges: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ListChangesRequest, _admin_pb2.ListChangesResponse]
     """Lists a city's settings and every change to them."""
     UploadBundle: _grpc.StreamUnaryMultiCallable[_admin_pb2.UploadBundleRequest, _admin_pb2.UploadBundleResponse]
@@ -52,7 +52,7 @@ class AdminServiceAsyncStub(AdminServiceStub):
     GetStatus: _aio.UnaryUnaryMultiCallable[_admin_pb2.GetStatusRequest, _admin_pb2.GetStatusResponse]  # type: ignore[assignment]
     """Shows each city's day and each connected engine."""
     ChangeCity: _aio.UnaryUnaryMultiCallable[_admin_pb2.ChangeCityRequest, _admin_pb2.ChangeCityResponse]  # type: ignore[assignment]
-    """Adds a city or changes its settings, with no restart."""
+    """Adds, changes or removes a city, with no restart."""
     ListChanges: _aio.UnaryUnaryMultiCallable[_admin_pb2.ListChangesRequest, _admin_pb2.ListChangesResponse]  # type: ignore[assignment]
     """Lists a city's settings and every change to them."""
     UploadBundle: _aio.StreamUnaryMultiCallable[_admin_pb2.UploadBundleRequest, _admin_pb2.UploadBundleResponse]  # type: ignore[assignment]
@@ -77,7 +77,7 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _admin_pb2.ChangeCityRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_admin_pb2.ChangeCityResponse, _abc.Awaitable[_admin_pb2.ChangeCityResponse]]:
-        """Adds a city or changes its settings, with no restart."""
+        """Adds, changes or removes a city, with no restart."""
 
     @_abc_1.abstractmethod
     def ListChanges(

@@ -175,7 +175,7 @@ class TrafficSummary(_message.Message):
     day: _builtins.int
     """The offers' day number."""
     curves: _builtins.bytes
-    """A sample of the customers' curves, row by row, as little-endian float32."""
+    """A sample of the customers' curves, row by row, as little-endian float32. Empty with no model."""
     @_builtins.property
     def ladder_micros(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The ladder that the other fields follow."""
