@@ -1,0 +1,84 @@
+"""Files as each format version wrote them, from a synthetic city, still open whole."""
+
+import gzip
+import json
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+
+from couponry import Bundle
+from couponry.config import Config
+from couponry.model import Model
+from couponry_controller.catalog import Catalog
+from couponry_controller.city import City
+from couponry_controller.ledger import cities, keys, sales, ticks
+from couponry_controller.ledger.database import connect
+from couponry_controller.ledger.migrations import migrate
+from couponry_evaluation.live.export import export
+from couponry_evaluation.live.offers import Selection
+
+pytestmark = pytest.mark.parametrize(
+    "stored", sorted(Path(__file__).parent.glob("v*")), ids=lambda p: p.name
+)
+
+
+@pytest.fixture
+def expected(stored):
+    return json.loads((stored / "expected.json").read_text())
+
+
+@pytest.fixture
+def store(stored, tmp_path):
+    path = tmp_path / "ledger.db"
+    path.write_bytes(gzip.decompress((stored / "ledger.db.gz").read_bytes()))
+    with closing(connect(str(path))) as database:
+        migrate(database)
+    return str(path)
+
+
+def test_bundle_gives_the_same_curve(stored, expected):
+    bundle = Bundle.read(stored / "bundle")
+    assert bundle.version == expected["bundle_version"]
+    curve = Model(bundle).curves(np.array([expected["features"]], np.float32))[0]
+    assert curve == pytest.approx(expected["curve"], abs=1e-6)
+
+
+def test_ledger_keeps_totals_lambda_tokens_and_waiting_refunds(store, expected):
+    now = expected["written_at"]
+    with closing(connect(store)) as database:
+        catalog, town = Catalog(database), cities.load(database)["town"]
+        setup = catalog.setup("town", town.settings, catalog.lineage(town.schema_version))
+        assert setup.lineage.version == town.schema_version
+        city = City(setup, None, ticks.load(database)["town"], now)
+
+        def status():
+            city.tick(sales.totals_of(database, {"town": city.day.number})["town"], now)
+            return city.status(city.totals)
+
+        before = status()
+        assert (before.sales.purchases, before.sales.revenue_micros) == (
+            expected["purchases"],
+            expected["revenue"] * 1e6,
+        )
+        assert before.lambda_value == pytest.approx(expected["lambda"])
+
+        verify = keys.load(database, 0).verify
+        reports = [("p2", expected["recorded_token"]), ("p10", expected["unreported_token"])]
+        outcomes = sales.record_purchases(
+            database, [sales.Purchase(i, verify(t)) for i, t in reports], now, 0
+        )
+        assert [outcome.status for outcome in outcomes] == ["duplicate", "recorded"]
+        added = status().sales.revenue_micros - before.sales.revenue_micros
+        assert added == (expected["unreported_price"] - 1) * 1e6  # a refund of 1 was waiting
+
+
+def test_decision_log_exports_every_offer(stored, store, expected, tmp_path):
+    config = Config.model_validate({"controller": {"store": store}})
+    selection, out = Selection("town", folders=[stored / "decisions"]), tmp_path / "log.parquet"
+    export(config, selection, out, arms=["main", "explore"], settle_minutes=-np.inf)
+    log = pl.read_parquet(out)
+    assert (len(log), log["purchased"].sum()) == (expected["offers"], expected["purchases"])
+    assert set(log["channel"]) == {"app"}
