@@ -45,7 +45,8 @@ def _install():
         venv.create(_ENVIRONMENT, clear=True, symlinks=True)
         pip = [sys.executable, "-m", "uv", "pip", "install", "--quiet", "--python", _ENVIRONMENT]
         cpu_build = f"xgboost-cpu=={xgboost.__version__}"
-        subprocess.run([*pip, "mlserver==1.7.1", "scikit-learn", cpu_build], check=True)
+        loop = "uvloop==0.21.0"  # MLServer's worker processes do not start on later releases
+        subprocess.run([*pip, "mlserver==1.7.1", loop, "scikit-learn", cpu_build], check=True)
         subprocess.run([*pip, "--no-deps", "mlserver-xgboost==1.7.1"], check=True)
         (_ENVIRONMENT / "installed").touch()
 

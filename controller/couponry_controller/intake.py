@@ -10,16 +10,16 @@ from typing import TypeVar
 
 from couponry.config import ControllerConfig
 from couponry.days import DAY_SECONDS
-from couponry.errors import InputError, Overloaded, Unavailable
+from couponry.errors import InputError, Unavailable
 from couponry.limits import MAX_BATCH, MAX_TEXT
 from couponry.tokens import Keyring
 from couponry.v1 import controller_pb2 as pb
 from couponry_controller import metrics
+from couponry_controller.group_commit import GroupCommit
 from couponry_controller.ledger import keys, sales
 from couponry_controller.ledger.database import Database
 from couponry_controller.ledger.sales import Outcome, Purchase, Refund
 
-_MAX_WAITING_CALLS = 256
 _KEY_CACHE_SECONDS = 1.0
 
 ReportT = TypeVar("ReportT")
@@ -35,7 +35,8 @@ class Intake:
     def __init__(self, database: Database, settings: ControllerConfig) -> None:
         self._database, self._settings = database, settings
         self._writer = ThreadPoolExecutor(1, "intake")
-        self._waiting = 0
+        self._purchases = GroupCommit(self._writer, self._record_purchases)
+        self._refunds = GroupCommit(self._writer, self._record_refunds)
         self._keyring, self._keys_read_at = Keyring([]), -math.inf
         self.open = False
         """Whether the ledger has been reached and is in this release's format."""
@@ -47,11 +48,7 @@ class Intake:
             purchase_id = _checked_id(report.purchase_id, "purchase_id")
             return Purchase(purchase_id, keyring.verify(report.offer_token))
 
-        def record(purchases: list[Purchase]) -> list[Outcome]:
-            oldest_offer = time.time() - self._settings.report_days * DAY_SECONDS
-            return sales.record_purchases(self._database, purchases, time.time(), oldest_offer)
-
-        return await self._take("purchase", reports, check, record)
+        return await self._take("purchase", reports, check, self._purchases)
 
     async def refunds(self, reports: Sequence[pb.Refund]) -> list[Outcome]:
         def check(report: pb.Refund) -> Refund:
@@ -61,24 +58,25 @@ class Intake:
             refund_id = _checked_id(report.refund_id, "refund_id")
             return Refund(refund_id, _checked_id(report.purchase_id, "purchase_id"), amount)
 
-        def record(refunds: list[Refund]) -> list[Outcome]:
-            return sales.record_refunds(self._database, refunds, time.time())
+        return await self._take("refund", reports, check, self._refunds)
 
-        return await self._take("refund", reports, check, record)
+    def _record_purchases(self, purchases: list[Purchase]) -> list[Outcome]:
+        oldest_offer = time.time() - self._settings.report_days * DAY_SECONDS
+        return sales.record_purchases(self._database, purchases, time.time(), oldest_offer)
+
+    def _record_refunds(self, refunds: list[Refund]) -> list[Outcome]:
+        return sales.record_refunds(self._database, refunds, time.time())
 
     async def _take(
         self,
         kind: str,
         reports: Sequence[ReportT],
         check: Callable[[ReportT], CheckedT],
-        record: Callable[[list[CheckedT]], list[Outcome]],
+        group: GroupCommit[CheckedT],
     ) -> list[Outcome]:
-        """A call that is cancelled, or passes its deadline, while it waits is never written."""
         self._require_open()
         if len(reports) > MAX_BATCH:
             raise InputError(f"a report holds at most {MAX_BATCH} {kind}s, not {len(reports)}")
-        if self._waiting >= _MAX_WAITING_CALLS:
-            raise Overloaded("the ledger is behind; send the report again later")
         refusals: dict[int, Outcome] = {}
         checked = []
         for row, report in enumerate(reports):
@@ -86,12 +84,7 @@ class Intake:
                 checked.append(check(report))
             except InputError as error:
                 refusals[row] = Outcome("refused", str(error))
-        self._waiting += 1
-        try:
-            loop = asyncio.get_running_loop()
-            outcomes = await loop.run_in_executor(self._writer, record, checked) if checked else []
-        finally:
-            self._waiting -= 1
+        outcomes = await group.commit(checked) if checked else []
         for row, refusal in refusals.items():
             outcomes.insert(row, refusal)
         for status, count in Counter(outcome.status for outcome in outcomes).items():
