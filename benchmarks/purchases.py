@@ -21,6 +21,8 @@ from tests.support.stack import Stack, city_table
 
 BATCH, BATCHES, ROUNDS, IN_FLIGHT = 100, 200, 3, 4
 CITY = city_table(more="ladder = [8, 10, 12, 14, 16]\narms.explore.strategy = 'random'")
+_POSTGRES_SIZE = "SELECT pg_total_relation_size('purchases')"
+_SQLITE_SIZE = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
 
 
 def measure():
@@ -45,8 +47,15 @@ def _compare(folder, store, bare_store):
             ours.append(_report(stack, ids))
             bare.append(_insert(database, ids, round_ * BATCH * BATCHES))
         assert stack.city()["purchases"] == ROUNDS * BATCHES * BATCH
+        with database.read() as session:
+            ((size,),) = session.run(_POSTGRES_SIZE if database.shared else _SQLITE_SIZE)
     rate, bare_rate = statistics.median(ours), statistics.median(bare)
-    return {"purchases_per_second": rate, "bare_per_second": bare_rate, "ratio": rate / bare_rate}
+    return {
+        "purchases_per_second": rate,
+        "bare_per_second": bare_rate,
+        "ratio": rate / bare_rate,
+        "bytes_per_purchase": size / (ROUNDS * BATCHES * BATCH),
+    }
 
 
 def _report(stack, ids):

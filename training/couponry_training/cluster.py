@@ -32,7 +32,9 @@ try:
     import distributed
     import xgboost.dask
 except ImportError as error:
-    raise InputError("training on Dask needs an extra: pip install 'couponry[dask]'") from error
+    raise InputError(
+        "training on Dask needs the extra: pip install '.[dask]' in the checkout"
+    ) from error
 
 SAMPLE_ROWS = 400_000
 _PIECE_ROWS = 250_000
