@@ -92,3 +92,7 @@ def test_the_loan_offers_show_no_gain_from_personalising() -> None:
     result = evaluate(train(log[::2], family="plain"), log[1::2], 9)
     assert result.verdict in ("no_evidence", "loss")
     assert not any("not drawn at random" in warning for warning in result.warnings)
+
+
+def test_a_log_that_holds_most_of_the_training_rows_is_recognised(bundle, seen) -> None:
+    assert evaluate(bundle, seen[100:], 13).trained_on_this_log

@@ -21,7 +21,7 @@ from couponry.arrays import Ints
 from couponry.errors import InputError
 from couponry.progress import Progress
 from couponry.schema import Schema
-from couponry_training.logs import MIN_ROWS, Log, LogColumns, fingerprint_of, read_log, row_hashes
+from couponry_training.logs import MIN_ROWS, Log, LogColumns, read_log
 from couponry_training.models.boosting import BINS, MAX_ROUNDS, MOST_RUNS, PATIENCE, Task
 from couponry_training.models.rows import Division, Rows, Weighting
 from couponry_training.tables import ReadOptions, Source
@@ -81,7 +81,7 @@ class Cluster:
             _Piece(files, range(ends[n], ends[n + 1]), workers[n % len(workers)])
             for n in range(count)
         ]
-        self.count, self.fingerprint, self._runs = 0, "", 0
+        self.count = self._runs = 0
 
     def sample(self, seed: int) -> Log:
         rng = np.random.default_rng(seed)
@@ -111,7 +111,7 @@ class Cluster:
             ]
         )
         self._sizes = [sizes for sizes, _ in summaries]
-        self.fingerprint = fingerprint_of(np.concatenate([hashes for _, hashes in summaries]))
+        self.hashes: Ints = np.concatenate([hashes for _, hashes in summaries])
         self.count = sum(fitting for fitting, _ in self._sizes)
         self._progress = progress
 
@@ -209,7 +209,7 @@ def _load(
             f"counting from row {piece.rows.start + 1:,} of the log: {error}"
         ) from error
     rows = reading.weighting.rows(log)[: len(piece.rows)]
-    hashes = row_hashes(log.schema, log.features, log.prices, log.purchased)[: len(rows)]
+    hashes = log.hashes[: len(rows)]
     return rows[np.delete(rows.places, np.append(choosing, reporting))], rows[choosing], hashes
 
 

@@ -1,6 +1,5 @@
 """A log of offers: who was offered which price, and whether they bought."""
 
-import hashlib
 import math
 from dataclasses import dataclass
 
@@ -14,8 +13,9 @@ from couponry.progress import Progress, silent
 from couponry.schema import Schema
 from couponry_training.feature_choice import infer_schema
 from couponry_training.features import Packer
+from couponry_training.fingerprints import fingerprint_of, row_hashes
 from couponry_training.tables import ReadOptions, Source, Table
-from couponry_training.tables.names import fold, match_column
+from couponry_training.tables.names import match_column
 from couponry_training.tables.parts import Batch
 from couponry_training.tables.table import DEFAULT_OPTIONS, NUMBER
 
@@ -47,8 +47,12 @@ class Log:
     purchased: Bools
     propensities: Floats | None
     warnings: list[str]
-    fingerprint: str
-    """The same for the same rows, whatever their order and the file's format."""
+    hashes: Ints
+    """One per row: the same for the same row, whatever the file's format or order of columns."""
+
+    @property
+    def fingerprint(self) -> str:
+        return fingerprint_of(self.hashes)
 
 
 @dataclass(frozen=True)
@@ -109,7 +113,7 @@ def read_log(
         purchased=purchased,
         propensities=propensities if roles.propensity else None,
         warnings=table.warnings + warnings + ([] if inferred else packer.warnings),
-        fingerprint=fingerprint_of(hashes),
+        hashes=hashes,
     )
 
 
@@ -226,20 +230,3 @@ def _check_learnable(table: Table, roles: _Roles, prices: Floats, purchased: Boo
             f"{table.origin} has only one price, {label(prices[0])}: "
             "it takes at least two to learn how customers respond to price"
         )
-
-
-def fingerprint_of(hashes: Ints) -> str:
-    """Names a log by its rows' hashes, in any order."""
-    return hashlib.sha256(np.sort(hashes).astype("<u8").tobytes()).hexdigest()[:16]
-
-
-def row_hashes(schema: Schema, features: Floats, prices: Floats, purchased: Bools) -> Ints:
-    """A weighted sum of each row's bits. Weights come from names, so column order is no matter."""
-    names = [fold(feature.name) for feature in schema.features] + [" price", " purchased"]
-    digests = b"".join(hashlib.sha256(name.encode()).digest()[:8] for name in names)
-    weights = np.frombuffer(digests, "<u8") | np.uint64(1)
-    values = np.column_stack([features, prices.astype(np.float32), purchased]) + np.float32(0)
-    # Adding zero turned -0 into 0. A missing value adds nothing, like a column that is absent.
-    bits = np.where(np.isnan(values), 0, ~values.view(np.uint32))
-    hashes: Ints = np.einsum("ij,j->i", bits, weights, dtype=np.uint64)
-    return hashes

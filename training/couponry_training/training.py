@@ -8,6 +8,7 @@ from couponry.errors import InputError, suggestion
 from couponry.ladder import Ladder
 from couponry.progress import Progress, silent
 from couponry_training.bundling import make_bundle
+from couponry_training.fingerprints import fingerprint_of, sketch_of
 from couponry_training.imported.loading import load
 from couponry_training.log_checks import check_log
 from couponry_training.logs import LogColumns, read_log
@@ -85,7 +86,8 @@ def train(
     progress("exporting and checking the graph", 0.9)
     facts = {
         "rows": cluster.rows if cluster else len(offers.prices),
-        "log_fingerprint": (cluster or offers).fingerprint,
+        "log_fingerprint": fingerprint_of((cluster or offers).hashes),
+        "log_sketch": sketch_of((cluster or offers).hashes),
         "seed": seed,
         "family": choice.name,
         "shape_weights": choice.shape_weights,

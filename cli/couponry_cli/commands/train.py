@@ -82,7 +82,7 @@ def train(
             progress=progress,
         )
     bundle.write(out)
-    metrics = bundle.manifest.metrics
+    metrics = {key: value for key, value in bundle.manifest.metrics.items() if key != "log_sketch"}
     for warning in metrics["warnings"]:
         output.warn(warning)
     names = [feature.name for feature in bundle.schema.features]
@@ -92,6 +92,11 @@ def train(
         return
     print(f"Trained on {metrics['rows']:,} rows and {len(names)} features. Wrote {out}")
     output.print_table(["", ""], [("Ladder", str(bundle.ladder)), *_summary(metrics)])
+    if (
+        metrics["shape_weights"].get("unpersonalised", 0) + metrics["shape_weights"].get("level", 0)
+        > 0.8
+    ):
+        print("\nCustomers here respond to price much alike: expect little from personalising.")
 
 
 def _prices(ladder: str) -> list[float]:
@@ -118,5 +123,5 @@ def _summary(metrics: dict[str, Any]) -> list[tuple[str, str]]:
         ("PCOC", f"{metrics['pcoc']:.3f} (predicted over observed purchases)"),
         ("PCOC by price", ", ".join(by_price)),
         ("Non-monotone", f"{metrics['non_monotone_share']:.1%} of curves, before projection"),
-        ("Graph's error", f"{metrics['parity_max_error']:.1e} against the native model"),
+        ("Export", f"matches the native model to {metrics['parity_max_error']:.1e}"),
     ]

@@ -17,6 +17,7 @@ from couponry.rule import Rule
 from couponry_evaluation.policy.alignment import align, looks_randomised
 from couponry_evaluation.policy.comparison import Comparison, Strategy
 from couponry_evaluation.policy.estimators import METHODS, Estimate, Evidence, Interval, Method
+from couponry_training.fingerprints import overlaps
 from couponry_training.logs import Log, LogColumns, read_log
 from couponry_training.tables import ReadOptions, Source
 from couponry_training.tables.table import DEFAULT_OPTIONS
@@ -125,7 +126,10 @@ def _evaluate(
     policy = comparison.strategy(comparison.policy)
     matched_mix = comparison.strategy(comparison.matched_mix.shares)
 
-    trained_on = bundle.manifest.metrics.get("log_fingerprint") == log.fingerprint
+    facts = bundle.manifest.metrics
+    trained_on = facts.get("log_fingerprint") == log.fingerprint or (
+        "log_sketch" in facts and overlaps(facts["log_sketch"], log.hashes)
+    )
     flaws = _flaws(evidence, comparison, trained_on)
     baseline = matched_mix.doubly_robust.objective.estimate
     verdict, summary = _verdict(gain["doubly_robust"], baseline, rule, bool(flaws))
@@ -163,8 +167,8 @@ def _flaws(evidence: Evidence, comparison: Comparison, trained_on: bool) -> list
     flaws = []
     if trained_on:
         flaws.append(
-            "This is the log that the model was trained on, so the estimates flatter it. "
-            "Evaluate on rows that training never saw."
+            "This is the log that the model was trained on, or shares rows with it, so the "
+            "estimates flatter the model. Evaluate on rows that training never saw."
         )
     elif not looks_randomised(evidence):
         flaws.append(

@@ -38,8 +38,9 @@ def find_column(names: Iterable[str], wanted: str) -> str:
     known = list(names)
     found = match_column(known, wanted)
     if found is None:
-        hint = suggestion(wanted, known) or f"; the columns are {listed(known)}"
-        raise InputError(f"there is no column {wanted!r}{hint}")
+        close = suggestion(wanted, known)
+        columns = f"{' The' if close else '; the'} columns are {listed(known)}"
+        raise InputError(f"there is no column {wanted!r}{close}{columns}")
     return found
 
 
