@@ -3,6 +3,10 @@
 set -eu
 folder=${1:-$(dirname "$0")/secrets}
 # The folder keeps other users out, and one that exists is never overwritten.
+if [ -e "$folder" ]; then
+  echo "$folder exists; move it away to make new secrets" >&2
+  exit 1
+fi
 mkdir -m 700 "$folder"
 cd "$folder"
 
@@ -26,3 +30,4 @@ certify -subj "/CN=couponry" -keyout tls.key -out tls.crt -CA ca.crt -CAkey ca.k
 # Compose mounts each file with its mode, and the containers run as other users.
 chmod 644 ./*
 chmod 600 ca.key
+echo "Wrote keys and certificates to $folder"

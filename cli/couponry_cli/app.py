@@ -1,6 +1,7 @@
 """The `couponry` command: finds the subcommands and turns failures into exit codes."""
 
 import importlib
+import os
 import pkgutil
 import sys
 from typing import Annotated
@@ -41,6 +42,7 @@ def build() -> typer.Typer:
 
 
 def main() -> None:
+    os.environ.setdefault("GRPC_VERBOSITY", "ERROR")  # its own lines are not JSON
     try:
         build()(prog_name="couponry")
     except InputError as error:

@@ -27,14 +27,21 @@ def connect(file: Path, read_only: bool = False) -> Iterator["Admin"]:
     from couponry.config import load_config
 
     config = load_config(file)
-    role = "monitor" if read_only and not config.security.operator_key else "operator"
+    role = (
+        "monitor"
+        if read_only and config.security.monitor_key and not config.security.operator_key
+        else "operator"
+    )
     try:
         with Admin(config, role, wait=8) as admin:
             yield admin
     except CallError as error:
         if error.code.name in _USERS_MISTAKES:
             raise InputError(error.message) from error
-        print(f"error: is a controller running? {error.message}", file=sys.stderr)
+        print(
+            f"error: is a controller running, with the TLS settings of {file}? {error.message}",
+            file=sys.stderr,
+        )
         raise typer.Exit(1) from error
 
 

@@ -38,6 +38,7 @@ class Roster:
             elif old and name not in in_file and old.file_settings is not None:
                 change = Change(time.time(), "file", author, "removed", "", old.settings, {})
                 cities.save(self._lease, name, None, change)
+                log.warning("city removed, since the file lacks it", extra={"city": name})
         return {
             name: self._reopen(name, c) for name, c in cities.load(self._lease.database).items()
         }

@@ -13,7 +13,8 @@ from couponry.channels import CallError, Replicas
 from couponry.config import load_config
 from couponry.config.servers import dialled
 from couponry.credentials import Credentials
-from couponry.ladder import MICROS
+from couponry.errors import InputError
+from couponry.ladder import MAX_PRICE, MICROS
 from couponry.limits import MAX_BATCH
 from couponry.v1 import controller_pb2, engine_pb2
 from couponry.v1.controller_pb2_grpc import ControllerServiceStub
@@ -84,8 +85,8 @@ class Client:
     ) -> Offer:
         """Get an offer. With the token of the customer's unexpired offer, get that one again."""
         request = _request(city, customer_id, features)
-        request.offer_token = offer_token
-        request.eligible_prices_micros.extend(round(price * MICROS) for price in eligible_prices)
+        request.offer_token = _text(offer_token or "", "offer_token")
+        request.eligible_prices_micros.extend(map(_micros, eligible_prices))
         return _offer(
             self._engines.call(lambda stub: stub.Allocate, request, *self._timeouts).offer
         )
@@ -115,7 +116,12 @@ class Client:
 
     def report_purchases(self, purchases: Iterable[tuple[str, str]]) -> list[Outcome]:
         """Report each (purchase id, offer token). After a `CallError`, send them all again."""
-        rows = [controller_pb2.Purchase(purchase_id=id_, offer_token=t) for id_, t in purchases]
+        rows = [
+            controller_pb2.Purchase(
+                purchase_id=_text(id_, "purchase_id"), offer_token=_text(t, "offer_token")
+            )
+            for id_, t in purchases
+        ]
         outcomes: list[controller_pb2.Outcome] = []
         for start in range(0, len(rows), MAX_BATCH):
             request = controller_pb2.ReportPurchasesRequest(
@@ -131,9 +137,9 @@ class Client:
     ) -> Outcome:
         """Report money given back; with no amount, all that is left of the purchase."""
         refund = controller_pb2.Refund(
-            refund_id=refund_id,
-            purchase_id=purchase_id,
-            amount_micros=None if amount is None else round(amount * MICROS),
+            refund_id=_text(refund_id, "refund_id"),
+            purchase_id=_text(purchase_id, "purchase_id"),
+            amount_micros=None if amount is None else _micros(amount),
         )
         request = controller_pb2.ReportRefundsRequest(refunds=[refund])
         reply = self._controllers.call(lambda s: s.ReportRefunds, request, *self._report_timeouts)
@@ -157,12 +163,26 @@ def reason_name(reason: int) -> str:
 
 
 def _request(city: str, customer_id: str, features: Features) -> engine_pb2.AllocateRequest:
-    return engine_pb2.AllocateRequest(
-        city=city,
-        customer_id=customer_id,
-        numeric={k: float(v) for k, v in features.items() if not isinstance(v, str | None)},
-        categorical={k: v for k, v in features.items() if isinstance(v, str)},
-    )
+    try:
+        numeric = {k: float(v) for k, v in features.items() if not isinstance(v, str | None)}
+        categorical = {k: v for k, v in features.items() if isinstance(v, str)}
+        request = engine_pb2.AllocateRequest(numeric=numeric, categorical=categorical)
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"features must map names to numbers, text or None: {error}") from None
+    request.city, request.customer_id = _text(city, "city"), _text(customer_id, "customer_id")
+    return request
+
+
+def _text(value: object, name: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{name} must be a str, not {type(value).__name__}")
+    return value
+
+
+def _micros(amount: float | Decimal) -> int:
+    if isinstance(amount, str) or not 0 <= float(amount) <= MAX_PRICE:
+        raise InputError(f"an amount is a number in the currency's unit, not {amount!r}")
+    return round(amount * MICROS)
 
 
 def _offer(offer: engine_pb2.Offer) -> Offer:

@@ -55,6 +55,10 @@ class Credentials:
 
     @classmethod
     def from_config(cls, security: SecurityConfig, role: str) -> "Credentials":
+        if security.has_keys and not getattr(security, f"{role}_key"):
+            raise InputError(f"[security] has keys, so this needs {role}_key there too")
+        if security.certificate and not security.authority:
+            raise InputError("[security] has a certificate, so calls need authority there too")
         return cls(
             key=next(iter(read_keys(security, role)), None),
             authority=read_setting(security, "authority") or None,
@@ -65,4 +69,4 @@ class Credentials:
 
     @property
     def metadata(self) -> tuple[tuple[str, str], ...]:
-        return (("authorization", f"Bearer {self.key}"),) if self.key else ()
+        return (("authorization", f"Bearer {self.key.strip()}"),) if self.key else ()

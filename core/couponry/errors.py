@@ -11,7 +11,11 @@ class InputError(ValueError):
 def suggestion(name: str, known: Iterable[str]) -> str:
     """Return "; did you mean 'x'?" for the known name nearest to `name`, or nothing."""
     by_folded = {candidate.casefold(): candidate for candidate in known}
-    close = get_close_matches(name[:256].casefold(), by_folded, n=1)
+    wanted = name[:256].casefold()
+    # A last part, such as the city of a time zone, is a better sign than any likeness.
+    close = [folded for folded in sorted(by_folded) if folded.endswith(f"/{wanted}")]
+    alike = get_close_matches(wanted, by_folded, n=3)
+    close += sorted(alike, key=lambda folded: folded[:1] != wanted[:1])
     return f"; did you mean {by_folded[close[0]]!r}?" if close else ""
 
 

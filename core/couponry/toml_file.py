@@ -1,6 +1,7 @@
 """TOML files checked against a model, with errors that name the file, the key and the cause."""
 
 import codecs
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -47,9 +48,13 @@ def read_toml(path: Path) -> dict[str, Any]:
         hint = ""
         if "\x00" in text:
             hint = "; save the file as UTF-8"
+        elif re.search("[\u00a0\u201c\u201d]", text):
+            hint = "; retype any curly quotes or non-breaking spaces, as pasting leaves them"
         elif "\\" in text and any(word in str(error) for word in ("Unescaped", "hex", "scalar")):
             hint = "; write a Windows path in single quotes, or with forward slashes"
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from error
+    if not table:
+        raise InputError(f"{path} has no settings")
     if "\ufffd" in repr(table):
         raise InputError(f"{path} has a key or value that is not UTF-8; save the file as UTF-8")
     return table

@@ -31,6 +31,11 @@ def test_legacy_code_page_is_fine_in_a_comment_but_not_guessed_in_a_name(tmp_pat
         load(tmp_path, CONFIG.replace("杭州", "köln"), "cp1252")
 
 
+def test_emptied_file_is_refused_since_it_would_remove_every_city(tmp_path):
+    with pytest.raises(InputError, match="has no settings"):
+        load(tmp_path, "# nothing\n")
+
+
 @pytest.mark.parametrize("written", ['"04:30"', '"4:30"', "04:30:00"])
 def test_start_of_day_is_a_local_time(tmp_path, written):
     config = load(tmp_path, f"{CONFIG}day_starts_at = {written}")
@@ -42,6 +47,9 @@ def test_start_of_day_is_a_local_time(tmp_path, written):
     [
         ("timezon = 'UTC'", "cities.杭州: unknown key 'timezon'; did you mean 'timezone'"),
         ("timezone = 'Asia/Shangai'", "did you mean 'Asia/Shanghai'"),
+        ("timezone = 'Lima'", "did you mean 'America/Lima'"),
+        ("[city.lima]", "did you mean 'cities'"),
+        ("salt =\u00a0'a'", "non-breaking spaces"),
         ("[controler]", "did you mean 'controller'"),
         ("day_starts_at = 6", "write a local time"),
         ("max_daily_spend = nan", "max_daily_spend: Input should be a finite number"),

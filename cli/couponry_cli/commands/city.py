@@ -149,7 +149,11 @@ def show(city: City, config: ConfigOption = DEFAULT_CONFIG, as_json: JsonFlag = 
 
 
 def _text(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False, sort_keys=True)
+    """A protobuf Struct has only floats, so whole numbers lose their `.0` here."""
+    plain = json.loads(
+        json.dumps(value), parse_float=lambda t: int(t[:-2]) if t.endswith(".0") else float(t)
+    )
+    return json.dumps(plain, ensure_ascii=False, sort_keys=True)
 
 
 def _parse(assignments: list[str], unset: list[str]) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from couponry_cli.output import DEFAULT_CONFIG, SERVING, ConfigOption, JsonFlag, print_json
+from couponry_cli.output import DEFAULT_CONFIG, SERVING, ConfigOption, JsonFlag, print_json, warn
 from couponry_cli.remote import NoteOption, change_city, connect
 
 CityOption = Annotated[str, typer.Option(metavar="NAME", help="The city.")]
@@ -36,11 +36,16 @@ def deploy(
     """
     from couponry.bundle import Bundle
 
-    data = Bundle.read(bundle).to_bytes()
+    loaded = Bundle.read(bundle)
+    for warning in loaded.manifest.metrics.get("warnings", ()):
+        warn(f"in training: {warning}")
     with connect(config) as admin:
-        version = admin.upload(data)
+        version = admin.upload(loaded.to_bytes())
+        ladder = ", ".join(admin.status()["cities"].get(city, {}).get("prices", ()))
         where = {"model_version": version, "arm": arm, "share": share, "strategy": strategy}
         change_city(admin, city, f"deployed {version}", note, as_json, deploy=where)
+    if ladder and ladder != str(loaded.ladder):
+        warn(f"the ladder was [{ladder}], and is now [{loaded.ladder}]; rollback undoes that")
 
 
 def rollback(

@@ -107,6 +107,10 @@ class SecurityConfig(Section):
     allow_unauthenticated: bool = False
     """Allow listening beyond loopback without both TLS and keys."""
 
+    @property
+    def has_keys(self) -> bool:
+        return any(getattr(self, key) for key in SECRET_KEYS)
+
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
         if bool(self.certificate) != bool(self.private_key):

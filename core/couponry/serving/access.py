@@ -24,7 +24,7 @@ class Access:
 
     def __init__(self, security: SecurityConfig, roles: tuple[Role, ...] = get_args(Role)) -> None:
         self.security = security
-        self.enforced = any(getattr(security, f"{role}_key") for role in get_args(Role))
+        self.enforced = security.has_keys
         # Keys are looked up by their hash, so the look-up's timing says nothing about them.
         self._roles: dict[bytes, Role] = {}
         for role in roles:

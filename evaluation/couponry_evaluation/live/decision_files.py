@@ -60,7 +60,9 @@ def day_folders(roots: Sequence[Path], city: str) -> dict[int, list[Path]]:
     cities: set[str] = set()
     for root in dict.fromkeys(root.resolve() for root in roots):
         if not root.is_dir():
-            raise InputError(f"there is no decision log at {root}")
+            raise InputError(
+                f"there is no decision log at {root}; by default engines write once a minute"
+            )
         cities.update(entry.name for entry in root.iterdir())
         for folder in (root / city).glob("*/"):
             with suppress(InputError):  # not a day, so not written by an engine
