@@ -86,7 +86,7 @@ def test_tuned_lines_load_when_pasted_into_the_config(couponry, tmp_path):
         ("simulate own.toml", "min_average_price = 9\ncurves = 'none.csv'", "none.csv"),
         ("tune", "", "name a scenario"),
         ("tune spend-cap", "", "needs a min_average_price"),
-        ("tune --config own.toml --city paris", "", "has no city 'paris'"),
+        ("tune --config own.toml --city paris", "[engine]", "has no city 'paris'"),
     ],
 )
 def test_a_mistake_exits_2_and_names_its_cause(couponry, tmp_path, arguments, scenario, cause):

@@ -238,10 +238,14 @@ def test_operators_and_engines_have_no_route(deployed):
 def test_calls_on_one_grpc_connection_reach_both_engines(deployed):
     credentials = deployed.credentials("backend")
     with Client(deployed.envoy, deployed.envoy, credentials=credentials, timeout=10) as client:
-        offers = [client.allocate("town", f"c{n}", {}) for n in range(6)]
-        assert client.report_purchase("order-2", offers[0].token).status == "recorded"
-    issuers = {base64.urlsafe_b64decode(offer.token[:20])[5:13] for offer in offers}
-    assert len(issuers) == 2
+
+        def issuers():
+            offers = [client.allocate("town", f"c{n}", {}) for n in range(6)]
+            return {base64.urlsafe_b64decode(offer.token[:20])[5:13] for offer in offers}
+
+        wait_until(lambda: len(issuers()) == 2)  # once Envoy's checks have seen both healthy
+        token = client.allocate("town", "c", {}).token
+        assert client.report_purchase("order-2", token).status == "recorded"
 
 
 def test_prometheus_scrapes_every_server_with_its_key(deployed):

@@ -1,6 +1,6 @@
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
@@ -27,6 +27,7 @@ def test_text_is_never_a_formula(tmp_path):
 
 @settings(max_examples=50, derandomize=True, deadline=None, database=None)
 @given(st.lists(st.text("'=+-@\t\n\",1a ", min_size=1, max_size=4), min_size=1, max_size=5))
+@example(texts=[" ", " a", "\n", ', "'])
 def test_guarded_text_reads_back_unchanged(tmp_path_factory, texts):
     path = tmp_path_factory.getbasetemp() / "guarded.csv"
     write_table(pl.DataFrame({"n": 1, "text": texts}), path)

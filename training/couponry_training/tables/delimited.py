@@ -94,11 +94,20 @@ def _parse_regular(block: list[str], separator: str, width: int) -> pl.DataFrame
     return pl.read_csv(f"{heading}\n{text}".encode(), separator=separator, schema=schema)
 
 
+def _pads_quotes(text: str, separator: str) -> bool:
+    """Whether spaces come before opening quotes. Otherwise they are kept, as Polars keeps them."""
+    start = rf"(?<![^{re.escape(separator)}\n])"
+    return bool(re.search(rf'{start} +"', re.sub(rf'{start}(?:"[^"]*")+', "", text)))
+
+
 def _parse_any(
     block: list[str], rest: Iterable[str], first: int, separator: str, header: Header
 ) -> tuple[pl.DataFrame, pl.Series, int]:
     """Return the cells, their row numbers and the next row's. The last may run on into `rest`."""
-    reader = csv.reader(chain(block, rest), delimiter=separator, skipinitialspace=True, strict=True)
+    padded = _pads_quotes("".join(block), separator)
+    reader = csv.reader(
+        chain(block, rest), delimiter=separator, skipinitialspace=padded, strict=True
+    )
     width, needed = len(header.cells), max(header.places.values()) + 1
     records, rows = [], []
     while reader.line_num < len(block):
