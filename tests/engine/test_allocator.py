@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import Counter
-from contextlib import closing
+from contextlib import closing, suppress
 from types import SimpleNamespace
 
 import numpy as np
@@ -370,3 +370,12 @@ def test_calls_beyond_the_limit_are_shed_and_no_more():
         with pytest.raises(Overloaded):
             shedder.admit(1, busy=True)
     shedder.admit(1, busy=True)
+
+
+def test_lasting_overload_leaves_most_of_the_time_for_answers():
+    shedder, answered = Shedder(10, count=lambda: 100_000), 0
+    for millisecond in range(1000):
+        with suppress(Overloaded):
+            shedder.admit(millisecond / 1000, busy=True)
+            answered += 1
+    assert 700 < answered < 800

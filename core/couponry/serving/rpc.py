@@ -60,7 +60,9 @@ def rpc(*roles: Role) -> Callable[[HandlerT], HandlerT]:
                 raise
             except Exception as error:
                 code, message = status_of(error, handler.__name__)
-            return await context.abort(code, message)
+            context.set_code(code)  # much cheaper than `abort`, which matters when shedding
+            context.set_details(message)
+            return None
 
         return guarded
 
