@@ -60,9 +60,8 @@ def rpc(*roles: Role) -> Callable[[HandlerT], HandlerT]:
                 raise
             except Exception as error:
                 code, message = status_of(error, handler.__name__)
-            context.set_code(code)  # much cheaper than `abort`, which matters when shedding
-            context.set_details(message)
-            return None
+            # Unlike `set_code`, this sends no headers first, so proxies and clients can retry.
+            return await context.abort(code, message)
 
         return guarded
 
