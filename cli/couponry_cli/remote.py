@@ -1,6 +1,5 @@
 """What the commands that talk to a running controller share."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from couponry.errors import InputError
+from couponry.errors import InputError, Unavailable
 from couponry_cli.output import print_json, warn
 
 if TYPE_CHECKING:
@@ -38,11 +37,9 @@ def connect(file: Path, read_only: bool = False) -> Iterator["Admin"]:
     except CallError as error:
         if error.code.name in _USERS_MISTAKES:
             raise InputError(error.message) from error
-        print(
-            f"error: is a controller running, with the TLS settings of {file}? {error.message}",
-            file=sys.stderr,
-        )
-        raise typer.Exit(1) from error
+        raise Unavailable(
+            f"is a controller running, with the TLS settings of {file}? {error.message}"
+        ) from error
 
 
 def change_city(

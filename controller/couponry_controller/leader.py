@@ -20,6 +20,7 @@ from couponry_controller.ledger import keys, sales, ticks
 from couponry_controller.ledger.cities import Settings
 from couponry_controller.ledger.lease import Deposed, Lease
 from couponry_controller.roster import Roster
+from couponry_controller.totals import DayTotals
 
 log = logging.getLogger(__name__)
 
@@ -106,6 +107,13 @@ class Leader:
         self._publish()
         metrics.TICK_SECONDS.observe(time.monotonic() - started)
 
+    async def _latest_totals(self, days: Mapping[str, int]) -> dict[str, DayTotals]:
+        """The ledger's totals of this moment, or the last that were read if it cannot be."""
+        try:
+            return await asyncio.to_thread(sales.totals_of, self.lease.database, days)
+        except Unavailable:
+            return {name: self.cities[name].totals if name in self.cities else {} for name in days}
+
     def _store(self, saved: dict[str, ticks.Checkpoint], points: list[ticks.TracePoint]) -> None:
         ticks.save(self.lease, saved, points)
         self._keyring = self._load_keys()
@@ -151,11 +159,8 @@ class Leader:
             setup = await asyncio.to_thread(self.roster.change, request)
             old, now = self.cities.get(setup.name), time.time()
             city = City(setup, self._trial, old.checkpoint() if old else None, now)
-            days = {setup.name: city.day.number}
-            try:
-                totals = await asyncio.to_thread(sales.totals_of, self.lease.database, days)
-            except Unavailable:  # the change is stored, so it must take effect
-                totals = {setup.name: old.totals if old else {}}
+            # The change is stored, so it must take effect even if the ledger now fails.
+            totals = await self._latest_totals({setup.name: city.day.number})
             city.tick(totals[setup.name], now)
             self.cities[setup.name] = city
             self._unservable.discard(setup.name)
@@ -179,13 +184,9 @@ class Leader:
             return key
 
     async def status(self) -> admin_pb2.GetStatusResponse:
-        """With the ledger's totals of this moment, or the last tick's if it cannot be read."""
         async with self._turn:
             days = {name: city.day.number for name, city in self.cities.items()}
-            try:
-                totals = await asyncio.to_thread(sales.totals_of, self.lease.database, days)
-            except Unavailable:
-                totals = {name: city.totals for name, city in self.cities.items()}
+            totals = await self._latest_totals(days)
             return admin_pb2.GetStatusResponse(
                 leader=self.name,
                 epoch=self.lease.epoch,

@@ -16,8 +16,8 @@ from couponry.errors import InputError
 from couponry.model import Model
 from couponry_evaluation.synthetic import SyntheticCity
 from couponry_training import bundling
-from couponry_training.features import pack_table
 from couponry_training.training import train
+from tests.training.packed_table import pack_table
 
 CITY = SyntheticCity(features=6)
 SEEN, LOG = (CITY.log(1500, np.random.default_rng(seed)).to_pandas() for seed in (0, 1))

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from couponry.errors import InputError
 from couponry.schema import Feature, Schema
-from couponry_training.features import pack_table
 from couponry_training.logs import LogColumns, read_log
 from couponry_training.tables import ReadOptions, parts, write_table
+from tests.training.packed_table import pack_table
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 ROWS = 240

@@ -9,11 +9,11 @@ from benchmarks.models import share_of_gain
 from couponry.errors import InputError
 from couponry.model import Model
 from couponry_evaluation.synthetic import SyntheticCity
-from couponry_training.features import pack_table
 from couponry_training.logs import read_log
 from couponry_training.models import fitting
 from couponry_training.models.families import FAMILIES
 from couponry_training.training import train
+from tests.training.packed_table import pack_table
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 needs_loans = pytest.mark.skipif(not DATA.is_dir(), reason="the loan offers are not here")

@@ -8,7 +8,7 @@ import polars as pl
 
 from couponry.arrays import Floats
 from couponry.schema import Schema, category
-from couponry_training.tables import Source, Table, cells
+from couponry_training.tables import Table, cells
 from couponry_training.tables.names import listed
 from couponry_training.tables.parts import Batch
 from couponry_training.tables.table import NUMBER, TEXT
@@ -68,14 +68,6 @@ class Packer:
             seen = self._examples.get(name, []) + spelled.filter(is_unknown)[:_EXAMPLES].to_list()
             self._examples[name] = list(dict.fromkeys(seen))[:_EXAMPLES]
         return column.replace_strict(distinct, found, default=None, return_dtype=pl.Float32)
-
-
-def pack_table(frame: Source, schema: Schema) -> Floats:
-    """One float32 row per row of `frame`, with NaN for what is missing or unknown."""
-    table = Table(frame)
-    packer = Packer(table, schema)
-    blocks = [packer.pack(batch) for batch in table.batches(packer.types)]
-    return np.concatenate([np.empty((0, len(schema.features)), np.float32), *blocks])
 
 
 def categories(table: Table, texts: pl.Series) -> pl.Series:

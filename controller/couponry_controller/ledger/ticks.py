@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from couponry.days import FIRST_REAL_DAY, TrialDays
+from couponry.days import DAY_SECONDS, FIRST_REAL_DAY, TrialDays
 from couponry_controller.ledger.database import Database
 from couponry_controller.ledger.lease import Lease
 
@@ -48,7 +48,7 @@ def trace_of(database: Database, city: str, day: int) -> list[TracePoint]:
 
 def prune_trace(database: Database, now: float) -> None:
     with database.write() as session:
-        session.run("DELETE FROM trace WHERE taken_at < ?", now - _TRACE_DAYS * 86_400)
+        session.run("DELETE FROM trace WHERE taken_at < ?", now - _TRACE_DAYS * DAY_SECONDS)
 
 
 def trial_days(lease: Lease, trial_id: str, seconds: float, now: float) -> TrialDays:

@@ -57,20 +57,18 @@ class Listener:
             self._probes.add_insecure_port(probe_address)
             await self._probes.start()
 
-    async def start(self, address: str) -> int:
-        """Listen, and return the port."""
+    async def start(self, address: str) -> None:
         security = self._access.security
         self._access.check_listener(address)
         self._check_free(address)
         if tls_context(security) is None:
-            port = self.server.add_insecure_port(address)
+            self.server.add_insecure_port(address)
         else:
             pair = read_setting(security, "private_key"), read_setting(security, "certificate")
             roots = read_setting(security, "authority") if security.mutual else None
             tls = grpc.ssl_server_credentials([pair], roots, security.mutual)
-            port = self.server.add_secure_port(address, tls)
+            self.server.add_secure_port(address, tls)
         await self.server.start()
-        return port
 
     async def set_serving(self, serving: bool, *services: str) -> None:
         """Set the health of the named services, or of the whole process."""

@@ -8,16 +8,18 @@ from pathlib import Path
 
 import polars as pl
 
+from couponry.client import reason_name
 from couponry.config import Config
 from couponry.days import day_name
 from couponry.decisions import FEATURE_PREFIX
 from couponry.errors import InputError, suggestion
 from couponry.ladder import MICROS
 from couponry.progress import Progress, silent
+from couponry.v1.engine_pb2 import REASON_UNSPECIFIED, Reason
 from couponry_evaluation.live.offers import Offers, Selection
 from couponry_training.tables import write_table
 
-REASONS = ("allocated", "shadow", "paused", "cap_reached", "stale", "unplanned")
+REASONS = [reason_name(number) for number in Reason.values() if number != REASON_UNSPECIFIED]
 _OWN_COLUMNS = ("customer_id", "price", "purchased", "propensity")
 _SHOWING = ["customer_id", "arm", "price_micros"]  # within a day
 
