@@ -17,9 +17,9 @@ import psutil
 
 from benchmarks.graph import reference_bundle
 from couponry import Credentials
-from couponry.channels import open_channel
-from couponry.days import day_number
-from couponry.tokens import Claims
+from couponry.client.channels import open_channel
+from couponry.formats.tokens import Claims
+from couponry.method.days import day_number
 from couponry.v1 import sync_pb2
 from couponry.v1.controller_pb2_grpc import ControllerServiceStub
 from couponry_controller.ledger import sales

@@ -23,9 +23,9 @@ import xgboost
 from onnxmltools.convert.common.data_types import FloatTensorType
 
 from couponry.arrays import Floats
-from couponry.bundle import GRAPH, Bundle
-from couponry.ladder import Ladder
-from couponry.model import Model
+from couponry.formats.bundle import GRAPH, Bundle
+from couponry.formats.model import Model
+from couponry.method.ladder import Ladder
 from couponry_evaluation.synthetic import SyntheticCity
 from couponry_training.training import train
 

@@ -13,10 +13,10 @@ import sys
 import numpy as np
 
 from couponry.arrays import Floats
-from couponry.model import Model
+from couponry.formats.model import Model
+from couponry.method.rule import Rule
+from couponry.method.solver import solve
 from couponry.progress import silent
-from couponry.rule import Rule
-from couponry.solver import solve
 from couponry_evaluation.synthetic import SHAPES, Shape, SyntheticCity
 from couponry_training.bundling import make_bundle
 from couponry_training.logs import read_log

@@ -11,9 +11,9 @@ import numpy as np
 import polars as pl
 
 from benchmarks.graph import reference_city
-from benchmarks.reference import packed_requests, serving
+from benchmarks.reference_engine import packed_requests, serving
 from couponry import Credentials
-from couponry.channels import open_channel
+from couponry.client.channels import open_channel
 from couponry.v1.engine_pb2 import AllocateBatchRequest
 from couponry.v1.engine_pb2_grpc import EngineServiceStub
 from tests.support.stack import COUPONRY

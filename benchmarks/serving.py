@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import load, mlserver
-from benchmarks.reference import ALLOCATE, packed_requests, serving
+from benchmarks.reference_engine import ALLOCATE, packed_requests, serving
 from couponry import Credentials
-from couponry.channels import open_channel
-from couponry.model import Model
-from couponry.rule import Rule
+from couponry.client.channels import open_channel
+from couponry.formats.model import Model
+from couponry.method.rule import Rule
 from couponry.v1.engine_pb2 import AllocateBatchRequest
 from couponry.v1.engine_pb2_grpc import EngineServiceStub
 from tests.support.stack import free_address, metric, wait_until

@@ -6,9 +6,9 @@ import uuid
 import numpy as np
 import psutil
 
-from benchmarks.reference import packed_requests, serving
+from benchmarks.reference_engine import packed_requests, serving
 from couponry import Credentials
-from couponry.channels import open_channel
+from couponry.client.channels import open_channel
 from couponry.v1.engine_pb2_grpc import EngineServiceStub
 from tests.support.stack import metric
 

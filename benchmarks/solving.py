@@ -6,9 +6,9 @@ import tracemalloc
 
 import numpy as np
 
-from couponry.rule import Rule
-from couponry.solver import solve
-from couponry.trisection import trisect
+from couponry.method.rule import Rule
+from couponry.method.solver import solve
+from couponry.method.trisection import trisect
 from couponry_evaluation.synthetic import LADDER, SyntheticCity
 
 SMALL, LARGE = 487_351, 6_329_069

@@ -11,7 +11,7 @@ from couponry.errors import InputError, Unavailable
 from couponry_cli.output import print_json, warn
 
 if TYPE_CHECKING:
-    from couponry.admin import Admin
+    from couponry.client.operator import Admin
 
 NoteOption = Annotated[str, typer.Option(help="Why, for the record of changes.")]
 
@@ -21,8 +21,8 @@ _USERS_MISTAKES = ("INVALID_ARGUMENT", "NOT_FOUND", "UNAUTHENTICATED", "PERMISSI
 @contextmanager
 def connect(file: Path, read_only: bool = False) -> Iterator["Admin"]:
     """A refused request exits 2; a controller that cannot be reached exits 1."""
-    from couponry.admin import Admin
-    from couponry.channels import CallError
+    from couponry.client.channels import CallError
+    from couponry.client.operator import Admin
     from couponry.config import load_config
 
     config = load_config(file)

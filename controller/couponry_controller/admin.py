@@ -7,11 +7,11 @@ from typing import Any
 from google.protobuf.struct_pb2 import Struct
 
 from couponry.config import CityConfig
+from couponry.config.toml_file import validate
 from couponry.errors import InputError
 from couponry.limits import CHUNK_BYTES, MAX_BUNDLE_BYTES
 from couponry.serving.access import Access
 from couponry.serving.rpc import Context, rpc
-from couponry.toml_file import validate
 from couponry.v1 import admin_pb2 as pb
 from couponry_controller.catalog import Catalog
 from couponry_controller.election import Election

@@ -3,12 +3,12 @@
 import asyncio
 from weakref import WeakValueDictionary
 
-from couponry.bundle import Bundle
 from couponry.config import CityConfig, Config
+from couponry.config.toml_file import validate
 from couponry.errors import InputError
-from couponry.model import Model
-from couponry.schema import Lineage
-from couponry.toml_file import validate
+from couponry.formats.bundle import Bundle
+from couponry.formats.model import Model
+from couponry.formats.schema import Lineage
 from couponry_controller.city_setup import BundleFacts, Setup, bundles_named
 from couponry_controller.ledger import artifacts
 from couponry_controller.ledger.cities import Settings

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from couponry.arrays import Floats
-from couponry.bundle import PLAN, Bundle
 from couponry.config import CityConfig, Segment
 from couponry.errors import InputError, suggestion
-from couponry.ladder import Ladder, label, to_micros
+from couponry.formats.bundle import PLAN, Bundle
+from couponry.formats.schema import Feature, Lineage, Schema, category
 from couponry.limits import MAX_FEATURES
-from couponry.rule import Rule
-from couponry.schema import Feature, Lineage, Schema, category
+from couponry.method.ladder import Ladder, label, to_micros
+from couponry.method.rule import Rule
 from couponry.v1 import sync_pb2
 
 

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from couponry.config import ControllerConfig
-from couponry.days import DAY_SECONDS
 from couponry.errors import Unavailable
+from couponry.method.days import DAY_SECONDS
 from couponry.serving.processes import cancel
 from couponry_controller import metrics
 from couponry_controller.catalog import Catalog

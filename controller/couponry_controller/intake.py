@@ -9,10 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from couponry.config import ControllerConfig
-from couponry.days import DAY_SECONDS
 from couponry.errors import InputError, Unavailable
+from couponry.formats.tokens import Keyring
 from couponry.limits import MAX_BATCH, MAX_TEXT
-from couponry.tokens import Keyring
+from couponry.method.days import DAY_SECONDS
 from couponry.v1 import controller_pb2 as pb
 from couponry_controller import metrics
 from couponry_controller.group_commit import GroupCommit

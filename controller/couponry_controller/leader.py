@@ -7,15 +7,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from couponry.config import ControllerConfig
-from couponry.days import DAY_SECONDS, TrialDays
 from couponry.errors import Unavailable
-from couponry.tokens import Key, Keyring
+from couponry.formats.tokens import Key, Keyring
+from couponry.method.days import DAY_SECONDS, TrialDays
 from couponry.v1 import admin_pb2, sync_pb2
 from couponry_controller import metrics
 from couponry_controller.catalog import Catalog
-from couponry_controller.city import City
 from couponry_controller.hub import Hub
 from couponry_controller.intake import oldest_key_use
+from couponry_controller.led_city import City
 from couponry_controller.ledger import keys, sales, ticks
 from couponry_controller.ledger.cities import Settings
 from couponry_controller.ledger.lease import Deposed, Lease

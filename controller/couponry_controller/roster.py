@@ -8,9 +8,9 @@ from contextlib import suppress
 
 from google.protobuf.json_format import MessageToDict
 
-from couponry.config.city import check_name
+from couponry.config.city_config import check_name
 from couponry.errors import InputError, NotFound, suggestion
-from couponry.schema import Lineage
+from couponry.formats.schema import Lineage
 from couponry.v1.admin_pb2 import ChangeCityRequest
 from couponry_controller import settings as edits
 from couponry_controller.catalog import Catalog

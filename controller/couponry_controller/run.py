@@ -12,8 +12,8 @@ from prometheus_client import REGISTRY
 from couponry.config import Config
 from couponry.errors import InputError, Unavailable
 from couponry.serving.access import Access
+from couponry.serving.json_logging import start_logging
 from couponry.serving.listener import Listener, check_free
-from couponry.serving.logs import start_logging
 from couponry.serving.processes import cancel, run_beside, run_until_stopped
 from couponry.serving.web import Page, metrics_page, serve_pages
 from couponry.v1.admin_pb2 import GetStatusResponse

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 from couponry.lazy import exports
 
 if TYPE_CHECKING:
-    from couponry.bundle import Bundle
-    from couponry.channels import CallError
-    from couponry.client import Client, Offer, Outcome
-    from couponry.credentials import Credentials
+    from couponry.client.backend import Client, Offer, Outcome
+    from couponry.client.channels import CallError
+    from couponry.client.credentials import Credentials
     from couponry.errors import InputError
+    from couponry.formats.bundle import Bundle
 
 __all__ = ["Bundle", "CallError", "Client", "Credentials", "InputError", "Offer", "Outcome"]
 __version__ = "0.1.0"
@@ -20,11 +20,11 @@ __version__ = "0.1.0"
 # A backend never loads NumPy, and `couponry --help` never loads gRPC.
 __getattr__ = exports(
     __name__,
-    Bundle="bundle",
-    CallError="channels",
-    Client="client",
-    Credentials="credentials",
+    Bundle="formats.bundle",
+    CallError="client.channels",
+    Client="client.backend",
+    Credentials="client.credentials",
     InputError="errors",
-    Offer="client",
-    Outcome="client",
+    Offer="client.backend",
+    Outcome="client.backend",
 )

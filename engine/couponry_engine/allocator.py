@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from couponry.errors import InputError, Unavailable
+from couponry.formats.tokens import Claims, Issue
 from couponry.limits import MAX_TEXT
-from couponry.tokens import Claims, Issue
 from couponry.v1.engine_pb2 import REASON_STALE, AllocateRequest, Offer
 from couponry_engine import draws
-from couponry_engine.city import City
 from couponry_engine.crowd import Crowd
 from couponry_engine.decision_log import DecisionLog
+from couponry_engine.served_city import City
 from couponry_engine.state import State
 from couponry_engine.traffic import Traffic
 

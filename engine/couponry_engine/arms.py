@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from couponry.arrays import Floats, Ints
-from couponry.model import Model
-from couponry.plan import Plan
-from couponry.rule import Rule
+from couponry.formats.model import Model
+from couponry.formats.plan import Plan
+from couponry.method.rule import Rule
 from couponry.v1.engine_pb2 import REASON_ALLOCATED, REASON_UNPLANNED
 from couponry_engine import draws
 from couponry_engine.crowd import Crowd, Decisions

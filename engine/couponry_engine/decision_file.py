@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from couponry import decisions as log_format
 from couponry.arrays import Floats, Ints
-from couponry.client import reason_name
-from couponry.days import day_name
-from couponry.schema import Feature
-from couponry.tokens import Issue
+from couponry.client.backend import reason_name
+from couponry.formats import decisions as log_format
+from couponry.formats.schema import Feature
+from couponry.formats.tokens import Issue
+from couponry.method.days import day_name
 from couponry.v1.engine_pb2 import Reason
-from couponry_engine.city import City
 from couponry_engine.crowd import Crowd, Decisions
+from couponry_engine.served_city import City
 
 _ROW = np.dtype(
     [

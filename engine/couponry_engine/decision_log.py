@@ -11,11 +11,11 @@ import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from couponry.tokens import Issue
+from couponry.formats.tokens import Issue
 from couponry_engine import metrics
-from couponry_engine.city import City
 from couponry_engine.crowd import Crowd, Decisions
 from couponry_engine.decision_file import DecisionFile
+from couponry_engine.served_city import City
 
 log = logging.getLogger(__name__)
 

@@ -4,16 +4,16 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 
-from couponry.bundle import PLAN, Bundle
 from couponry.errors import InputError
-from couponry.model import Model
-from couponry.plan import Plan
-from couponry.schema import Lineage
-from couponry.tokens import Key, Keyring
+from couponry.formats.bundle import PLAN, Bundle
+from couponry.formats.model import Model
+from couponry.formats.plan import Plan
+from couponry.formats.schema import Lineage
+from couponry.formats.tokens import Key, Keyring
 from couponry.v1.sync_pb2 import CitySnapshot, Snapshot
 from couponry_engine.arms import Predictor
-from couponry_engine.city import City
 from couponry_engine.packing import Packer, Selection
+from couponry_engine.served_city import City
 from couponry_engine.state import State
 
 log = logging.getLogger(__name__)

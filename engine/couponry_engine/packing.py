@@ -7,8 +7,8 @@ import numpy as np
 
 from couponry.arrays import Floats
 from couponry.errors import InputError
+from couponry.formats.schema import Lineage, Schema
 from couponry.limits import MAX_TEXT
-from couponry.schema import Lineage, Schema
 from couponry.v1.engine_pb2 import AllocateRequest
 
 _MISSING = struct.pack("<f", math.nan)

@@ -13,8 +13,8 @@ from prometheus_client import REGISTRY, CollectorRegistry, multiprocess
 from couponry.config import Config
 from couponry.errors import InputError
 from couponry.serving.access import Access, split_address
+from couponry.serving.json_logging import start_logging
 from couponry.serving.listener import check_free, tls_context
-from couponry.serving.logs import start_logging
 from couponry.serving.processes import supervise
 from couponry.serving.web import metrics_page, serve_pages
 

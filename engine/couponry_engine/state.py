@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, field
 
 from couponry.errors import NotFound, Unavailable, suggestion
-from couponry.tokens import Keyring
-from couponry_engine.city import City
+from couponry.formats.tokens import Keyring
+from couponry_engine.served_city import City
 
 
 @dataclass

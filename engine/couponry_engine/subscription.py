@@ -13,8 +13,8 @@ from typing import Any
 import grpc
 
 import couponry
-from couponry.channels import open_channel
-from couponry.credentials import Credentials
+from couponry.client.channels import open_channel
+from couponry.client.credentials import Credentials
 from couponry.errors import InputError, Unavailable
 from couponry.limits import MAX_BUNDLE_BYTES, MAX_MESSAGE_BYTES
 from couponry.serving.processes import cancel

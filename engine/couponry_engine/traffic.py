@@ -4,13 +4,13 @@ from collections import Counter
 
 import numpy as np
 
-from couponry.client import reason_name
-from couponry.tokens import Issue
+from couponry.client.backend import reason_name
+from couponry.formats.tokens import Issue
 from couponry.v1.engine_pb2 import REASON_ALLOCATED, REASON_UNPLANNED
 from couponry.v1.sync_pb2 import TrafficSummary
 from couponry_engine import metrics
-from couponry_engine.city import City
 from couponry_engine.crowd import Crowd, Decisions
+from couponry_engine.served_city import City
 
 _SAMPLE_ROWS = 256
 

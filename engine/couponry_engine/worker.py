@@ -7,11 +7,11 @@ import socket
 import time
 from pathlib import Path
 
+from couponry.client.credentials import Credentials
 from couponry.config import Config
-from couponry.credentials import Credentials
 from couponry.serving.access import Access
+from couponry.serving.json_logging import start_logging
 from couponry.serving.listener import Listener
-from couponry.serving.logs import start_logging
 from couponry.serving.processes import cancel, run_beside, run_until_stopped
 from couponry.v1.engine_pb2_grpc import add_EngineServiceServicer_to_server
 from couponry_engine import metrics

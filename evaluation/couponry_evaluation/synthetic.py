@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from couponry.arrays import Floats
-from couponry.ladder import Ladder
+from couponry.method.ladder import Ladder
 
 Shape = Literal["logit", "threshold", "segments"]
 SHAPES: tuple[Shape, ...] = ("logit", "threshold", "segments")

@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from couponry.bundle import Bundle
-from couponry.model import Model
-from couponry.plan import Plan
+from couponry.formats.bundle import Bundle
+from couponry.formats.model import Model
+from couponry.formats.plan import Plan
 from couponry_cli.app import main
 from couponry_evaluation.synthetic import LADDER, SyntheticCity
 from couponry_training.training import train

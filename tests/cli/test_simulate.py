@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 import pytest
 
-from couponry.bundle import Bundle
 from couponry.config import load_config
-from couponry.ladder import Ladder
-from couponry.schema import Schema
+from couponry.formats.bundle import Bundle
+from couponry.formats.schema import Schema
+from couponry.method.ladder import Ladder
 from couponry_cli.app import main
 from couponry_evaluation.synthetic import SyntheticCity
 

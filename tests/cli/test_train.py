@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xgboost
 
-from couponry.bundle import Bundle
+from couponry.formats.bundle import Bundle
 from couponry_cli.app import main
 from couponry_evaluation.synthetic import SyntheticCity
 

@@ -10,7 +10,7 @@ import pytest
 from couponry import Bundle
 from couponry.config import ControllerConfig
 from couponry.errors import InputError, Unavailable
-from couponry.tokens import Claims
+from couponry.formats.tokens import Claims
 from couponry.v1 import sync_pb2
 from couponry.v1.admin_pb2 import ChangeCityRequest
 from couponry.v1.engine_pb2 import REASON_CAP_REACHED

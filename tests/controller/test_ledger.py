@@ -10,7 +10,7 @@ from contextlib import closing
 import pytest
 
 from couponry.errors import InputError, NotFound, Unavailable
-from couponry.tokens import Claims
+from couponry.formats.tokens import Claims
 from couponry_controller import ledger
 from couponry_controller.ledger import artifacts, keys, retention, sales, ticks
 from couponry_controller.ledger.database import connect

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from couponry import Bundle, InputError
-from couponry.model import Model
-from couponry.plan import Plan, with_plan
-from couponry.schema import category
+from couponry.formats.model import Model
+from couponry.formats.plan import Plan, with_plan
+from couponry.formats.schema import category
 
 
 @pytest.fixture

@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from scipy import optimize, sparse
 
 from couponry.errors import InputError
-from couponry.ladder import Ladder
-from couponry.rule import Rule
-from couponry.solver import solve
-from couponry.trisection import dual, trisect
+from couponry.method.ladder import Ladder
+from couponry.method.rule import Rule
+from couponry.method.solver import solve
+from couponry.method.trisection import dual, trisect
 from couponry_evaluation.synthetic import LADDER, SyntheticCity
 
 OBJECTIVES = [("revenue", 0), ("conversions", 0), ("profit", 3.0)]

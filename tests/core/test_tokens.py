@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from couponry.errors import InputError
-from couponry.tokens import Issue, Key, Keyring
+from couponry.formats.tokens import Issue, Key, Keyring
 
 OLD, NEW = Key(1, b"a" * 32, 0), Key(2, b"b" * 32, 100)
 ISSUE = Issue(7, 740_000, 50_000, 60_000, 16_000_000, 0.75, "杭州", "main", "abc")

@@ -12,15 +12,15 @@ import pytest
 from scipy import stats
 
 from couponry import Bundle
-from couponry import decisions as log_format
 from couponry.errors import Overloaded
-from couponry.model import Model
-from couponry.plan import with_plan
-from couponry.schema import Lineage
+from couponry.formats import decisions as log_format
+from couponry.formats.model import Model
+from couponry.formats.plan import with_plan
+from couponry.formats.schema import Lineage
 from couponry.v1 import engine_pb2 as pb
 from couponry.v1 import sync_pb2
 from couponry_controller.catalog import Catalog
-from couponry_controller.city import City
+from couponry_controller.led_city import City
 from couponry_controller.ledger import artifacts
 from couponry_controller.ledger.database import connect
 from couponry_controller.ledger.migrations import migrate

@@ -6,9 +6,9 @@ from pathlib import Path
 import polars as pl
 
 from couponry.config import load_config
-from couponry.days import day_name, day_number
-from couponry.decisions import COLUMNS, FORMAT_VERSION, VERSION_KEY
-from couponry.tokens import Claims
+from couponry.formats.decisions import COLUMNS, FORMAT_VERSION, VERSION_KEY
+from couponry.formats.tokens import Claims
+from couponry.method.days import day_name, day_number
 from couponry_controller.ledger import sales
 from couponry_controller.ledger.database import connect
 from couponry_controller.ledger.migrations import migrate

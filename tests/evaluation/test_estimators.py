@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from couponry.errors import InputError
-from couponry.rule import Rule
-from couponry.solver import solve
+from couponry.method.rule import Rule
+from couponry.method.solver import solve
 from couponry_evaluation.policy.alignment import align, looks_randomised
 from couponry_evaluation.policy.comparison import Comparison, best_mix
 from couponry_evaluation.policy.estimators import METHODS

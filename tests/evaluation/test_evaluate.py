@@ -4,10 +4,10 @@ import numpy as np
 import polars as pl
 import pytest
 
-from couponry.bundle import Bundle
 from couponry.errors import InputError
-from couponry.model import Model
-from couponry.rule import Rule
+from couponry.formats.bundle import Bundle
+from couponry.formats.model import Model
+from couponry.method.rule import Rule
 from couponry_evaluation import evaluate, write_report
 from couponry_evaluation.synthetic import LADDER, SyntheticCity
 from couponry_training.training import train

@@ -9,10 +9,10 @@ from scipy import stats
 from couponry.errors import InputError
 from couponry_controller.ledger import cities
 from couponry_controller.ledger.lease import Lease
-from couponry_evaluation.live import offers
+from couponry_evaluation.live.arm_tables import add_up, compare
 from couponry_evaluation.live.experiment import experiment
-from couponry_evaluation.live.offers import Selection
-from couponry_evaluation.live.results import add_up, compare
+from couponry_export import offers
+from couponry_export.offers import Selection
 from tests.evaluation.logged_city import CITY, LoggedCity
 
 ALL = Selection(CITY)

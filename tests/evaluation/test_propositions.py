@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from couponry.ladder import Ladder
-from couponry.rule import Rule
-from couponry.solver import solve
+from couponry.method.ladder import Ladder
+from couponry.method.rule import Rule
+from couponry.method.solver import solve
 
 quick = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 

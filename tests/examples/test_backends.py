@@ -13,7 +13,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from couponry.decisions import FEATURE_PREFIX
+from couponry.formats.decisions import FEATURE_PREFIX
 from couponry_evaluation.synthetic import LADDER
 from tests.support.certificates import write_certificates
 from tests.support.stack import Stack, city_table, free_address, wait_until

@@ -11,14 +11,14 @@ import pytest
 
 from couponry import Bundle
 from couponry.config import Config
-from couponry.model import Model
+from couponry.formats.model import Model
 from couponry_controller.catalog import Catalog
-from couponry_controller.city import City
+from couponry_controller.led_city import City
 from couponry_controller.ledger import cities, keys, sales, ticks
 from couponry_controller.ledger.database import connect
 from couponry_controller.ledger.migrations import migrate
-from couponry_evaluation.live.export import export
-from couponry_evaluation.live.offers import Selection
+from couponry_export.export import export
+from couponry_export.offers import Selection
 
 pytestmark = pytest.mark.parametrize(
     "stored", sorted(Path(__file__).parent.glob("v*")), ids=lambda p: p.name

@@ -16,7 +16,7 @@ from datetime import UTC, datetime
 from prometheus_client.parser import text_string_to_metric_families
 
 from couponry import CallError, Client, Credentials
-from couponry.admin import Admin
+from couponry.client.operator import Admin
 from couponry.config import load_config
 
 COUPONRY = [sys.executable, "-m", "couponry_cli"]

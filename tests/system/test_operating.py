@@ -7,10 +7,10 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from couponry import CallError, Credentials
-from couponry.channels import open_channel
+from couponry.client.channels import open_channel
 from couponry.v1.admin_pb2 import ChangeCityRequest
 from couponry.v1.admin_pb2_grpc import AdminServiceStub
-from couponry_evaluation.demo.crowd import play_day
+from couponry_cli.demo.shoppers import play_day
 from couponry_evaluation.synthetic import SyntheticCity
 from tests.support.stack import Stack, city_table, couponry, metric, wait_until
 from tests.support.tools import need

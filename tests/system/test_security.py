@@ -12,7 +12,7 @@ import grpc
 import pytest
 
 from couponry import CallError, Client, Credentials
-from couponry.channels import open_channel
+from couponry.client.channels import open_channel
 from couponry.config import load_config
 from couponry.v1 import (
     admin_pb2,

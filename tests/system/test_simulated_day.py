@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from couponry import Bundle
-from couponry.model import Model
-from couponry_evaluation.demo.crowd import play_day
+from couponry.formats.model import Model
+from couponry_cli.demo.shoppers import play_day
 from couponry_evaluation.simulation import Scenario, simulate
 from couponry_evaluation.synthetic import SyntheticCity
 from tests.support.stack import Stack, city_table, wait_until

@@ -3,9 +3,9 @@
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
-from couponry.bundle import Bundle
-from couponry.ladder import Ladder
-from couponry.schema import Feature, Schema
+from couponry.formats.bundle import Bundle
+from couponry.formats.schema import Feature, Schema
+from couponry.method.ladder import Ladder
 
 LADDER = Ladder.of([8, 10.5, 16])
 SCHEMA = Schema(

@@ -8,12 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.isotonic import IsotonicRegression
 
-from couponry.bundle import GRAPH, Bundle
 from couponry.errors import InputError
-from couponry.ladder import Ladder
-from couponry.model import Model
-from couponry.schema import Feature, Schema
-from couponry_training.graph.export import check_parity, export
+from couponry.formats.bundle import GRAPH, Bundle
+from couponry.formats.model import Model
+from couponry.formats.schema import Feature, Schema
+from couponry.method.ladder import Ladder
+from couponry_training.graph.assembly import check_parity, export
 from couponry_training.models.calibration import Calibration
 from couponry_training.models.forest import Forest
 from couponry_training.models.margins import MarginModel

@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from couponry.errors import InputError
-from couponry.model import Model
+from couponry.formats.model import Model
 from couponry_evaluation.synthetic import SyntheticCity
 from couponry_training import bundling
 from couponry_training.training import train

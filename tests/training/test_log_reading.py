@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from couponry.errors import InputError
-from couponry.schema import Feature, Schema
+from couponry.formats.schema import Feature, Schema
 from couponry_training.logs import LogColumns, read_log
 from couponry_training.tables import ReadOptions, parts, write_table
 from tests.training.packed_table import pack_table

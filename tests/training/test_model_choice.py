@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import expit, logit
 
-from couponry.rule import Rule
-from couponry.solver import solve
+from couponry.method.rule import Rule
+from couponry.method.solver import solve
 from couponry_evaluation.synthetic import SyntheticCity
 from couponry_training.models.calibration import calibrate
 from couponry_training.models.choosing import choose

@@ -3,9 +3,9 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from couponry import solver
 from couponry.errors import InputError
-from couponry.rule import Rule
+from couponry.method import solver
+from couponry.method.rule import Rule
 from couponry_training.scoring import Scoring, score
 from couponry_training.solving import solve
 from couponry_training.tables import parts

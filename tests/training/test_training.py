@@ -7,7 +7,7 @@ from causaldata import thornton_hiv
 
 from benchmarks.models import share_of_gain
 from couponry.errors import InputError
-from couponry.model import Model
+from couponry.formats.model import Model
 from couponry_evaluation.synthetic import SyntheticCity
 from couponry_training.logs import read_log
 from couponry_training.models import fitting

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from couponry.arrays import Floats
-from couponry.bundle import Bundle
-from couponry.ladder import Ladder
+from couponry.formats.bundle import Bundle
+from couponry.formats.model import Model
+from couponry.formats.schema import Schema
 from couponry.limits import MAX_BATCH
-from couponry.model import Model
-from couponry.schema import Schema
-from couponry_training.graph.export import check_parity, export
-from couponry_training.metrics import measure
+from couponry.method.ladder import Ladder
+from couponry_training.fit_quality import measure
+from couponry_training.graph.assembly import check_parity, export
 from couponry_training.models.calibration import calibrate
 from couponry_training.models.margins import MarginModel, at_own_price, conversions, interpolation
 from couponry_training.models.rows import Division, Rows

@@ -19,8 +19,8 @@ import xgboost
 
 from couponry.arrays import Ints
 from couponry.errors import InputError
+from couponry.formats.schema import Schema
 from couponry.progress import Progress
-from couponry.schema import Schema
 from couponry_training.logs import MIN_ROWS, Log, LogColumns, read_log
 from couponry_training.models.boosting import BINS, MAX_ROUNDS, MOST_RUNS, PATIENCE, Task
 from couponry_training.models.rows import Division, Rows, Weighting

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import polars as pl
 
 from couponry.errors import InputError
+from couponry.formats.schema import Feature, Schema
 from couponry.limits import MAX_FEATURES, MAX_TEXT
-from couponry.schema import Feature, Schema
 from couponry_training.features import categories
 from couponry_training.tables import Table, cells
 from couponry_training.tables.names import UNNAMED, fold, listed, names_an_id

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from couponry.arrays import Floats
-from couponry.schema import Schema, category
+from couponry.formats.schema import Schema, category
 from couponry_training.tables import Table, cells
 from couponry_training.tables.names import listed
 from couponry_training.tables.parts import Batch

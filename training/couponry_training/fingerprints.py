@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from couponry.arrays import Bools, Floats, Ints
-from couponry.schema import Schema
+from couponry.formats.schema import Schema
 from couponry_training.tables.names import fold
 
 _SKETCH_ROWS = 256

@@ -4,7 +4,7 @@ import numpy as np
 import xgboost
 
 from couponry.arrays import Floats
-from couponry.schema import Schema
+from couponry.formats.schema import Schema
 from couponry_training.models.margins import LEAST, log_losses
 from couponry_training.models.rows import Rows
 

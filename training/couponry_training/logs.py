@@ -8,9 +8,9 @@ import polars as pl
 
 from couponry.arrays import Bools, Floats, Ints
 from couponry.errors import InputError
-from couponry.ladder import MAX_PRICE, label
+from couponry.formats.schema import Schema
+from couponry.method.ladder import MAX_PRICE, label
 from couponry.progress import Progress, silent
-from couponry.schema import Schema
 from couponry_training.feature_choice import infer_schema
 from couponry_training.features import Packer
 from couponry_training.fingerprints import fingerprint_of, row_hashes

@@ -4,7 +4,7 @@ import numpy as np
 
 from couponry.arrays import Floats
 from couponry.errors import InputError
-from couponry.ladder import MAX_PRICES, Ladder, label
+from couponry.method.ladder import MAX_PRICES, Ladder, label
 
 _GRID_STEPS, _LADDER_STEPS = 12, 5
 _FEW_OFFERS = 30

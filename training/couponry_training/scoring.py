@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 
 import polars as pl
 
-from couponry.bundle import Bundle
 from couponry.errors import InputError
-from couponry.model import Model
+from couponry.formats.bundle import Bundle
+from couponry.formats.model import Model
 from couponry.progress import Progress, silent
 from couponry_training.features import Packer
 from couponry_training.tables import ReadOptions, Source, Table

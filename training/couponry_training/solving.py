@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from couponry import solver
 from couponry.arrays import Floats, Ints
 from couponry.config import Objective
 from couponry.errors import InputError
-from couponry.ladder import Ladder
+from couponry.method import solver
+from couponry.method.ladder import Ladder
+from couponry.method.rule import Rule
 from couponry.progress import Progress, silent
-from couponry.rule import Rule
 from couponry_training.tables import ReadOptions, Source, Table
 from couponry_training.tables.names import listed
 from couponry_training.tables.table import DEFAULT_OPTIONS, NUMBER

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 
-from couponry.bundle import Bundle
 from couponry.errors import InputError, suggestion
-from couponry.ladder import Ladder
+from couponry.formats.bundle import Bundle
+from couponry.method.ladder import Ladder
 from couponry.progress import Progress, silent
 from couponry_training.bundling import make_bundle
 from couponry_training.fingerprints import fingerprint_of, sketch_of

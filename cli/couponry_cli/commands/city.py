@@ -19,7 +19,7 @@ from couponry_cli.output import (
 from couponry_cli.remote import NoteOption, change_city, connect
 
 if TYPE_CHECKING:
-    from couponry.admin import Admin
+    from couponry.client.operator import Admin
 
 City = Annotated[str, typer.Argument(metavar="CITY", help="The city's name.")]
 Assignments = Annotated[
@@ -193,7 +193,7 @@ def _with_uploads(admin: "Admin", table: dict[str, Any]) -> dict[str, Any]:
     arms = table.get("arms")
     for section in (table, *(arms.values() if isinstance(arms, dict) else ())):
         if isinstance(section, dict) and isinstance(section.get("model"), str):
-            from couponry.bundle import Bundle
+            from couponry.formats.bundle import Bundle
 
             section["model"] = admin.upload(Bundle.read(section["model"]).to_bytes())
     return table

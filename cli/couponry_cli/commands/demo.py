@@ -26,7 +26,7 @@ def demo(
 
     Example: couponry demo
     """
-    from couponry_evaluation.demo import run_demo
+    from couponry_cli.demo import run_demo
 
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # unwinds, and so stops the servers
     with tempfile.TemporaryDirectory(prefix="couponry-demo-") as folder, progress() as report:

@@ -34,7 +34,7 @@ def deploy(
 
     Example: couponry deploy models/march --city hangzhou --arm canary --share 0.1
     """
-    from couponry.bundle import Bundle
+    from couponry.formats.bundle import Bundle
 
     loaded = Bundle.read(bundle)
     for warning in loaded.manifest.metrics.get("warnings", ()):

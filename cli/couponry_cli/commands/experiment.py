@@ -12,7 +12,7 @@ from couponry_cli.commands import export
 from couponry_cli.table_options import column_list
 
 if TYPE_CHECKING:
-    from couponry_evaluation.live.results import Arm, Pair
+    from couponry_evaluation.live.arm_tables import Arm, Pair
     from couponry_evaluation.live.significance import Difference
 
 _ARM_COLUMNS = "Arm", "Customers", "Conversion", "Average price", "Revenue per customer"
@@ -48,7 +48,7 @@ def experiment(
     """
     from couponry.config import load_config
     from couponry_evaluation.live import experiment as testing
-    from couponry_evaluation.live.offers import Selection
+    from couponry_export.offers import Selection
 
     with output.progress() as progress:
         result = testing.experiment(

@@ -62,8 +62,8 @@ def export(
     Example: couponry export --config couponry.toml --city hangzhou --out log.parquet
     """
     from couponry.config import load_config
-    from couponry_evaluation.live import export as exporting
-    from couponry_evaluation.live.offers import Selection
+    from couponry_export import export as exporting
+    from couponry_export.offers import Selection
 
     with output.progress() as progress:
         result = exporting.export(

@@ -69,11 +69,11 @@ def init(
     """
     import tomllib
 
-    from couponry.bundle import Bundle
     from couponry.config import Config
-    from couponry.ladder import Ladder, label
-    from couponry.rule import Rule
-    from couponry.toml_file import validate
+    from couponry.config.toml_file import validate
+    from couponry.formats.bundle import Bundle
+    from couponry.method.ladder import Ladder, label
+    from couponry.method.rule import Rule
 
     if config.exists():
         raise InputError(f"{config} already exists; name another file with --config")

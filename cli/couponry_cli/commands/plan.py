@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from couponry.ladder import label
+from couponry.method.ladder import label
 from couponry_cli import budget_options as budget
 from couponry_cli import output
 from couponry_cli import table_options as tables
@@ -46,9 +46,9 @@ def plan(
     """
     import numpy as np
 
-    from couponry.bundle import Bundle, check_replaceable
-    from couponry.rule import Rule
-    from couponry_evaluation.offline_ip import planning
+    from couponry.formats.bundle import Bundle, check_replaceable
+    from couponry.method.rule import Rule
+    from couponry_training.offline_ip import planning
     from couponry_training.tables import Table
 
     model = Bundle.read(bundle)

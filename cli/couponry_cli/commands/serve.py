@@ -30,7 +30,7 @@ def serve(
 
     Example: couponry serve --config couponry.toml
     """
-    from couponry.serving.logs import start_logging
+    from couponry.serving.json_logging import start_logging
     from couponry.serving.processes import supervise
 
     loaded = _load(config, day_seconds, as_json)

@@ -70,7 +70,7 @@ def simulate(
     Example: couponry simulate paper-hard holiday --out days.html
     """
     from couponry_evaluation import simulation
-    from couponry_evaluation.simulation import presentation
+    from couponry_evaluation.simulation import day_report
 
     if list_only:
         _list(as_json)
@@ -86,13 +86,13 @@ def simulate(
             scenario = scenario if safe_days is None else scenario.changed(safe_days=safe_days)
             step = partial(_report_part, progress, name, done, len(chosen))
             results = simulation.simulate(scenario, pacers, days, step)
-            runs.append(presentation.Simulated(name, scenario, results))
+            runs.append(day_report.Simulated(name, scenario, results))
             if scenario.min_average_price and not any(
                 day.optimal_lam for day in results[pacers[0]].days
             ):
                 output.warn(f"{name}: the floor does not bind, so days end above it at λ = 0")
     if out:
-        presentation.report(runs).write(out)
+        day_report.report(runs).write(out)
     if as_json:
         figures = {
             run.name: {name: result.figures() for name, result in run.results.items()}
@@ -100,7 +100,7 @@ def simulate(
         }
         output.print_json({"seeds": list(days), "scenarios": figures, "out": out and str(out)})
         return
-    output.print_table(*presentation.table(runs))
+    output.print_table(*day_report.table(runs))
     if out:
         print(f"\nWrote {out}")
 

@@ -62,7 +62,7 @@ def train(
 
     Example: couponry train offers.csv --price price --purchased bought --out models/monthly
     """
-    from couponry.bundle import check_replaceable
+    from couponry.formats.bundle import check_replaceable
     from couponry_training import training
 
     check_replaceable(out)

@@ -38,7 +38,7 @@ def tune(
     Example: couponry tune --config couponry.toml --city hangzhou --customers 80000
     """
     from couponry_evaluation.simulation import tuning
-    from couponry_evaluation.simulation.presentation import percent
+    from couponry_evaluation.simulation.day_report import percent
 
     if not (scenarios or config or city or bundle or curves):
         raise InputError("name a scenario, or a city with --config and --city")

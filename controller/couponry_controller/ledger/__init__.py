@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 from couponry.config import CityConfig
+from couponry.config.toml_file import validate
 from couponry.errors import InputError, Unavailable
-from couponry.toml_file import validate
 from couponry_controller.ledger import cities, retention, sales
 from couponry_controller.ledger.database import Database, connect
 from couponry_controller.ledger.migrations import check_version

@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Protocol
 
-from couponry.credentials import read_secret
+from couponry.client.credentials import read_secret
 from couponry.errors import InputError
 
 Row = tuple[Any, ...]

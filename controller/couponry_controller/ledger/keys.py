@@ -3,7 +3,7 @@
 import secrets
 from itertools import pairwise
 
-from couponry.tokens import Key, Keyring
+from couponry.formats.tokens import Key, Keyring
 from couponry_controller.ledger.database import Database
 from couponry_controller.ledger.lease import Lease
 

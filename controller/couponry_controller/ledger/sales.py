@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
-from couponry.tokens import Claims
+from couponry.formats.tokens import Claims
 from couponry_controller.ledger.database import Database, Row, Session
 from couponry_controller.totals import DayTotals, Totals
 

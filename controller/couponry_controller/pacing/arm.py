@@ -6,14 +6,14 @@ from collections import deque
 import numpy as np
 
 from couponry.arrays import Floats
-from couponry.solver import solve
-from couponry_controller.pacing.budget import Budget, Standing
+from couponry.method.solver import solve
 from couponry_controller.pacing.history import PastArm, usual_factors
 from couponry_controller.pacing.inputs import Sample
+from couponry_controller.pacing.memory import ArmState
 from couponry_controller.pacing.pid import Pid
 from couponry_controller.pacing.response import CostGrid
-from couponry_controller.pacing.sales import Sales, corrected
-from couponry_controller.pacing.state import ArmState
+from couponry_controller.pacing.standing import Budget, Standing
+from couponry_controller.pacing.uptake import Sales, corrected
 
 _LEARN_EVERY = 1 / 288  # of a day
 _LEARN_ROWS = 1024

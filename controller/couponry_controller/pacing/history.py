@@ -6,7 +6,7 @@ from datetime import date
 import numpy as np
 
 from couponry.arrays import Floats
-from couponry.days import FIRST_REAL_DAY
+from couponry.method.days import FIRST_REAL_DAY
 from couponry_controller.pacing.stored import Array
 
 

@@ -8,7 +8,7 @@ then met by one matrix product and one look-up, whatever the size of the crowd.
 import numpy as np
 
 from couponry.arrays import Floats
-from couponry.rule import Rule
+from couponry.method.rule import Rule
 
 LOWEST_COST = -100.0  # in list prices; stands for the conversions objective's minus infinity
 _QUANTILES = 64

@@ -1,6 +1,6 @@
 """The config file. Each key's docstring is its entry in the reference."""
 
-from couponry.config.city import (
+from couponry.config.city_config import (
     ArmConfig,
     CityConfig,
     Condition,
@@ -9,7 +9,7 @@ from couponry.config.city import (
     Segment,
     Strategy,
 )
-from couponry.config.pid import PidGains
+from couponry.config.gains import PidGains
 from couponry.config.servers import (
     Config,
     ControllerConfig,

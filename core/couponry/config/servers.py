@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from couponry.config.city import CityConfig, Name
+from couponry.config.city_config import CityConfig, Name
+from couponry.config.toml_file import Section, read_toml, validate
 from couponry.errors import InputError
-from couponry.toml_file import Section, read_toml, validate
 
 SECRET_KEYS = ("backend_key", "engine_key", "operator_key", "monitor_key")
 _PATH_KEYS = {

@@ -4,8 +4,8 @@ import hashlib
 import ipaddress
 from typing import Literal, get_args
 
+from couponry.client.credentials import read_keys
 from couponry.config import SecurityConfig
-from couponry.credentials import read_keys
 from couponry.errors import InputError
 
 Role = Literal["backend", "engine", "operator", "monitor"]

@@ -11,9 +11,9 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from couponry.channels import KEEPALIVE
+from couponry.client.channels import KEEPALIVE
+from couponry.client.credentials import read_setting
 from couponry.config import SecurityConfig
-from couponry.credentials import read_setting
 from couponry.errors import InputError
 from couponry.limits import MAX_MESSAGE_BYTES
 from couponry.serving.access import Access, split_address

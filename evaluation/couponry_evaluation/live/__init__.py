@@ -1,1 +1,1 @@
-"""What live traffic left behind: the decision log, joined with the ledger."""
+"""Live A/B tests: arms compared by what their customers bought."""

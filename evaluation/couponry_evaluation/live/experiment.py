@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import polars as pl
 
 from couponry.config import Config
-from couponry.days import day_name
 from couponry.errors import InputError, suggestion
-from couponry.ladder import MICROS
+from couponry.method.days import day_name
+from couponry.method.ladder import MICROS
 from couponry.progress import Progress, silent
 from couponry_controller.ledger import read_history
-from couponry_evaluation.live.offers import Offers, Selection
+from couponry_evaluation.live.arm_tables import Arm, Pair, Results, add_up, compare
 from couponry_evaluation.live.periods import latest_test, period_of
-from couponry_evaluation.live.results import Arm, Pair, Results, add_up, compare
 from couponry_evaluation.live.significance import sample_ratio_p
+from couponry_export.offers import Offers, Selection
 
 MISMATCH_LEVEL = 0.001
 _FEW_BUYERS = 30

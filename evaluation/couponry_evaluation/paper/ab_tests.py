@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from couponry_evaluation.live.results import Results, add_up, compare
+from couponry_evaluation.live.arm_tables import Results, add_up, compare
 from couponry_evaluation.paper.findings import RULE, Findings, Run
 from couponry_evaluation.paper.strategies import SEGMENTS, Strategies, segments
 from couponry_evaluation.synthetic import SHAPES, Shape, SyntheticCity

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from couponry.arrays import Floats
+from couponry.method.rule import Rule
 from couponry.progress import Progress
-from couponry.rule import Rule
 from couponry_evaluation.synthetic import LADDER, SyntheticCity
 
 RULE = Rule(LADDER, floor=13.0)

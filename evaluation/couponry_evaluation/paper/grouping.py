@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from couponry.solver import solve
-from couponry_evaluation.offline_ip.groups import cluster, price_groups
+from couponry.method.solver import solve
 from couponry_evaluation.paper.findings import RULE, Findings, Run
 from couponry_evaluation.synthetic import Shape, SyntheticCity
+from couponry_training.offline_ip.groups import cluster, price_groups
 
 _Result = TypeVar("_Result")
 _IP, _BY_GROUP, _BY_CUSTOMER = "Offline-IP by group", "LDM-IR by group", "LDM-IR by customer"

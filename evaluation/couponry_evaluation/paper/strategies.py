@@ -11,12 +11,12 @@ import polars as pl
 from scipy.optimize import brentq
 
 from couponry.arrays import Floats, Ints
-from couponry.model import Model
-from couponry.solver import solve
-from couponry_evaluation.offline_ip.groups import cluster, price_groups
-from couponry_evaluation.offline_ip.show_up import ShowUpModel
+from couponry.formats.model import Model
+from couponry.method.solver import solve
 from couponry_evaluation.paper.findings import RULE, Run
 from couponry_evaluation.synthetic import SyntheticCity
+from couponry_training.offline_ip.groups import cluster, price_groups
+from couponry_training.offline_ip.show_up import ShowUpModel
 from couponry_training.training import train
 
 SEGMENTS = ("New", "Churned", "Low frequency", "Medium frequency", "High frequency")

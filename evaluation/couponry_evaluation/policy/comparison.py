@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import linprog
 
 from couponry.arrays import Floats
-from couponry.rule import Rule
-from couponry.solver import solve
+from couponry.method.rule import Rule
+from couponry.method.solver import solve
 from couponry_evaluation.policy.estimators import Estimate, Evidence, Interval, Method
 
 _TIE_SEED = 0xC0_FF_EE

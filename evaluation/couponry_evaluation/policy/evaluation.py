@@ -7,13 +7,13 @@ from typing import Literal
 
 import numpy as np
 
-from couponry.bundle import Bundle
 from couponry.config import Objective
 from couponry.errors import InputError
-from couponry.ladder import label
-from couponry.model import Model
+from couponry.formats.bundle import Bundle
+from couponry.formats.model import Model
+from couponry.method.ladder import label
+from couponry.method.rule import Rule
 from couponry.progress import Progress, silent
-from couponry.rule import Rule
 from couponry_evaluation.policy.alignment import align, looks_randomised
 from couponry_evaluation.policy.comparison import Comparison, Strategy
 from couponry_evaluation.policy.estimators import METHODS, Estimate, Evidence, Interval, Method

@@ -3,7 +3,7 @@
 import numpy as np
 
 from couponry.arrays import Floats, Ints
-from couponry.ladder import Ladder
+from couponry.method.ladder import Ladder
 from couponry_controller.totals import Totals
 from couponry_evaluation.simulation.scenario import Period
 from couponry_evaluation.simulation.world import Crowd

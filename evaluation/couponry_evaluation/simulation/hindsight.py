@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from couponry.arrays import Floats, Ints
-from couponry.ladder import Ladder
-from couponry.rule import Rule
+from couponry.method.ladder import Ladder
+from couponry.method.rule import Rule
 from couponry_evaluation.simulation.scenario import Scenario
 from couponry_evaluation.simulation.world import Crowd
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from couponry.arrays import Floats, Ints
 from couponry.config import EngineConfig, PacerName
-from couponry.days import DAY_SECONDS, Day
+from couponry.method.days import DAY_SECONDS, Day
 from couponry_controller.pacing import CityPacing, Sample, Traffic
 from couponry_evaluation.simulation.feed import PurchaseFeed
 from couponry_evaluation.simulation.scenario import Scenario

@@ -9,8 +9,8 @@ import numpy as np
 
 from couponry.arrays import Floats
 from couponry.config import PacerName
+from couponry.method.rule import Rule
 from couponry.progress import Progress, silent
-from couponry.rule import Rule
 from couponry_evaluation.simulation.hindsight import Hindsight
 from couponry_evaluation.simulation.play import play
 from couponry_evaluation.simulation.scenario import Scenario

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from couponry.config import CityConfig, Objective, PacerName, PidGains
+from couponry.config.toml_file import Section, read_toml, validate
 from couponry.errors import InputError, suggestion
-from couponry.toml_file import Section, read_toml, validate
 from couponry_evaluation.synthetic import Shape
 
 MAX_CUSTOMERS = 20_000_000

@@ -9,12 +9,12 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from couponry.arrays import Floats, Ints
-from couponry.bundle import Bundle
-from couponry.days import DAY_SECONDS
 from couponry.errors import InputError
-from couponry.ladder import Ladder
-from couponry.rule import Rule
-from couponry.solver import solve
+from couponry.formats.bundle import Bundle
+from couponry.method.days import DAY_SECONDS
+from couponry.method.ladder import Ladder
+from couponry.method.rule import Rule
+from couponry.method.solver import solve
 from couponry_evaluation.simulation.scenario import MAX_CUSTOMERS, Scenario, Surge
 from couponry_evaluation.synthetic import SyntheticCity
 from couponry_training.solving import read_curves

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from couponry.ladder import Ladder
-from couponry.solver import solve
+from couponry.method.ladder import Ladder
+from couponry.method.solver import solve
 from couponry_controller.pacing import CityPacing, Sample
 from tests.controller.pacing.market import LADDER, MONDAY, SAMPLE, Market, curves
 

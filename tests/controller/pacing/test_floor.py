@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from couponry.solver import solve
+from couponry.method.solver import solve
 from couponry_controller.pacing import Traffic
 from tests.controller.pacing.market import MONDAY, PRICES, SAMPLE, Market, curves
 

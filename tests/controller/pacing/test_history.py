@@ -1,6 +1,6 @@
 import pytest
 
-from couponry.solver import solve
+from couponry.method.solver import solve
 from tests.controller.pacing.market import MONDAY, Market, curves
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from couponry.ladder import Ladder
-from couponry.rule import Rule
-from couponry.solver import solve
+from couponry.method.ladder import Ladder
+from couponry.method.rule import Rule
+from couponry.method.solver import solve
 from couponry_controller.pacing.response import CostGrid
 from tests.controller.pacing.market import LADDER, curves
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from couponry.rule import Rule
-from couponry.solver import solve
+from couponry.method.rule import Rule
+from couponry.method.solver import solve
 from couponry_evaluation.simulation import load_scenario, shipped_scenarios, simulate
 from couponry_evaluation.simulation.feed import PurchaseFeed
 from couponry_evaluation.simulation.hindsight import Hindsight

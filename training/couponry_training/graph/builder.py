@@ -7,7 +7,7 @@ import onnx
 from numpy.typing import ArrayLike, DTypeLike
 from onnx import helper, numpy_helper
 
-from couponry.model import INPUT
+from couponry.formats.model import INPUT
 
 OPSET, ML, ML_OPSET = 21, "ai.onnx.ml", 5
 _IR_VERSION = 10

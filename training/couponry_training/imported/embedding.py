@@ -11,9 +11,9 @@ from scipy.special import logit
 
 from couponry.arrays import Floats
 from couponry.errors import InputError
-from couponry.schema import Schema
+from couponry.formats.schema import Schema
+from couponry_training.graph.assembly import TOLERANCE, with_holes
 from couponry_training.graph.builder import OPSET, Graph
-from couponry_training.graph.export import TOLERANCE, with_holes
 from couponry_training.models.forest import arranged
 from couponry_training.models.margins import LEAST
 from couponry_training.tables.names import listed

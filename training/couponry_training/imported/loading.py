@@ -17,7 +17,7 @@ from sklearn.pipeline import Pipeline
 
 from couponry.arrays import Floats
 from couponry.errors import InputError
-from couponry.schema import Schema
+from couponry.formats.schema import Schema
 from couponry_training.graph.builder import OPSET
 from couponry_training.imported.embedding import Embedded, Native, graph_inputs
 from couponry_training.models.forest import LOGISTIC, Forest

@@ -9,7 +9,7 @@ import numpy as np
 from onnx import TensorProto
 
 from couponry.arrays import Floats, Ints
-from couponry.schema import Schema
+from couponry.formats.schema import Schema
 from couponry_training.graph.builder import Graph
 
 

@@ -7,7 +7,7 @@ from operator import add
 
 import numpy as np
 
-from couponry.ladder import Ladder
+from couponry.method.ladder import Ladder
 from couponry_training.models.blending import blend
 from couponry_training.models.decision_value import DecisionValue
 from couponry_training.models.families import UNPERSONALISED

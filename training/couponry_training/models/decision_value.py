@@ -3,9 +3,9 @@
 import numpy as np
 
 from couponry.arrays import Floats
-from couponry.ladder import Ladder
-from couponry.rule import Rule
-from couponry.solver import solve
+from couponry.method.ladder import Ladder
+from couponry.method.rule import Rule
+from couponry.method.solver import solve
 from couponry_training.models.margins import at_own_price, conversions, interpolation, nearest
 from couponry_training.models.rows import Rows
 

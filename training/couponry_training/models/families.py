@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, logit
 
 from couponry.arrays import Floats
-from couponry.schema import Schema
+from couponry.formats.schema import Schema
 from couponry_training.models.boosting import BINS, Task, Trainer
 from couponry_training.models.categories import CategoryEffects
 from couponry_training.models.forest import Forest

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from couponry.arrays import Floats
-from couponry.ladder import Ladder
+from couponry.formats.schema import Schema
+from couponry.method.ladder import Ladder
 from couponry.progress import Progress
-from couponry.schema import Schema
 from couponry_training.models.boosting import LocalTrainer, Trainer
 from couponry_training.models.choosing import Choice, choose
 from couponry_training.models.families import FAMILIES, UNPERSONALISED, Families

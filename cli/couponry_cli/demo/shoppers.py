@@ -1,0 +1,73 @@
+"""A synthetic crowd that arrives through the day, gets offers over gRPC, and sometimes buys."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from couponry.arrays import Bools, Floats
+from couponry.client.backend import Client, Offer
+from couponry.client.channels import CallError
+from couponry.method.ladder import MICROS
+
+_STEP_SECONDS = 0.04
+_SHOW_SECONDS = 0.5
+_LARGEST_STEP = 1024
+
+
+@dataclass(frozen=True)
+class PlayedDay:
+    """An entry per customer served. On a machine that cannot keep up, the last ones never come."""
+
+    prices: Floats
+    purchased: Bools
+    latencies: list[float]
+    """Seconds for a lone Allocate call, as the client saw it."""
+
+
+def play_day(
+    client: Client,
+    city: str,
+    customers: pl.DataFrame,
+    true_curves: Floats,
+    day_end: float,
+    rng: np.random.Generator,
+    show: Callable[[float], None] = lambda done: None,
+) -> PlayedDay:
+    """Spread `customers` evenly from now to `day_end`. In each step one of them comes alone."""
+    ladder = np.array(client.describe_city(city).ladder_micros) / MICROS
+    count, luck = len(customers), rng.random(len(customers))
+    prices, purchased, latencies = np.zeros(count), np.zeros(count, bool), []
+    start = shown_at = time.time()
+    last_arrival, served = day_end - 3 * _STEP_SECONDS, 0
+    while served < count and (now := time.time()) < day_end - _STEP_SECONDS:
+        due = min(int(count * (now - start) / (last_arrival - start)) + 1, count)
+        rows = np.arange(served, min(due, served + _LARGEST_STEP))
+        if len(rows):
+            features = customers.slice(served, len(rows)).iter_rows(named=True)
+            lone, *group = zip(map(str, rows), features, strict=True)
+            asked_at = time.perf_counter()
+            offers = [client.allocate(city, *lone)]
+            latencies.append(time.perf_counter() - asked_at)
+            offers += map(_offer, client.allocate_batch(city, group))
+
+            prices[rows] = [float(offer.price) for offer in offers]
+            purchased[rows] = luck[rows] < true_curves[rows, np.searchsorted(ladder, prices[rows])]
+            bought = rows[purchased[rows]]
+            client.report_purchases(
+                (f"{start}-{row}", offers[row - served].token) for row in bought
+            )
+            served += len(rows)
+        if now - shown_at >= _SHOW_SECONDS:
+            shown_at = now
+            show(served / count)
+        time.sleep(max(now + _STEP_SECONDS - time.time(), 0))
+    return PlayedDay(prices[:served], purchased[:served], latencies)
+
+
+def _offer(answer: Offer | CallError) -> Offer:
+    if isinstance(answer, CallError):
+        raise answer
+    return answer

@@ -1,0 +1,1 @@
+"""Calls to engines and controllers, for backends and for operators."""

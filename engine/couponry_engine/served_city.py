@@ -1,0 +1,133 @@
+"""One city as a snapshot left it. It never changes: the next snapshot replaces it whole."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import get_args
+
+import numpy as np
+
+from couponry.arrays import Floats, Ints
+from couponry.config import Objective, Strategy
+from couponry.errors import InputError
+from couponry.method.ladder import Ladder
+from couponry.method.rule import Rule
+from couponry.v1 import engine_pb2
+from couponry.v1.sync_pb2 import CitySnapshot
+from couponry_engine import draws
+from couponry_engine.arms import Arm, Predictor
+from couponry_engine.crowd import Crowd
+from couponry_engine.packing import Packer
+
+_OBJECTIVES: dict[str, Objective] = {name: name for name in get_args(Objective)}
+
+
+class City:
+    def __init__(
+        self, snapshot: CitySnapshot, packer: Packer, predictors: Mapping[str, Predictor]
+    ) -> None:
+        self.snapshot, self.packer, self._predictors = snapshot, packer, predictors
+        self.name, self.ladder = snapshot.name, Ladder(tuple(snapshot.ladder_micros))
+        self.salt = f"{snapshot.name}\0{snapshot.salt}"
+        rule = Rule(
+            self.ladder, snapshot.floor, _OBJECTIVES[snapshot.objective], snapshot.unit_cost
+        )
+        self.arms = [
+            Arm(
+                arm.name,
+                arm.strategy,
+                arm.share,
+                arm.lambda_value,
+                arm.model_version,
+                predictors.get(arm.model_version),
+                tuple(arm.segment_places),
+                rule,
+            )
+            for arm in snapshot.arms
+        ]
+        for arm in self.arms:
+            if arm.strategy not in get_args(Strategy):
+                raise InputError(f"this release has no strategy {arm.strategy!r}")
+            if not (math.isfinite(arm.lam) and arm.lam >= 0):
+                raise InputError(f"arm {arm.name!r} has λ = {arm.lam}")
+            if arm.predictor and arm.predictor.model.ladder != self.ladder:
+                raise InputError(f"bundle {arm.model_version} has another ladder than the city")
+        self.layout = (
+            snapshot.schema_version,
+            self.ladder,
+            tuple((arm.name, arm.strategy, arm.model_version) for arm in self.arms),
+            tuple(segment.name for segment in snapshot.segments),
+        )
+        """Equal for two snapshots whose decisions can share a file."""
+
+    def on_day_of(self, refused: CitySnapshot) -> "City":
+        """Keep this model and λ, but follow a refused snapshot's day, pause and cap.
+
+        A snapshot without a mode means that the leader cannot steer the city either.
+        """
+        snapshot = CitySnapshot()
+        snapshot.CopyFrom(self.snapshot)
+        if refused.day:
+            snapshot.day, snapshot.day_end = refused.day, refused.day_end
+        snapshot.mode = refused.mode or engine_pb2.REASON_STALE
+        return City(snapshot, self.packer, self._predictors)
+
+    def day_at(self, now: float) -> int:
+        """The day turns on time even when no snapshot says so."""
+        return self.snapshot.day + (now >= self.snapshot.day_end)
+
+    def eligible(self, prices_micros: Sequence[int]) -> list[bool]:
+        allowed = set(prices_micros)
+        if off_ladder := allowed.difference(self.ladder.micros):
+            raise InputError(
+                f"the eligible price of {min(off_ladder)} micros is not on the ladder "
+                f"{list(self.ladder.micros)}"
+            )
+        return [price in allowed for price in self.ladder.micros]
+
+    def segments_of(self, features: Floats) -> Ints:
+        found = np.full(len(features), -1, np.int8)
+        for place, segment in enumerate(self.snapshot.segments):
+            matches = found < 0
+            for test in segment.tests:
+                values = features[:, test.place]
+                if test.codes:
+                    matches &= (values[:, None] == list(test.codes)).any(axis=1)
+                else:
+                    matches &= (values >= test.at_least) & (values < test.below)
+            found[matches] = place
+        return found
+
+    def split(self, crowd: Crowd) -> Iterator[tuple[int, Crowd]]:
+        """Deal a crowd into arms by weighted rendezvous hashing.
+
+        When one arm's share grows at the others' expense, only the customers it gains move.
+        """
+        if len(self.arms) == 1:
+            yield 0, crowd
+            return
+        purposes, shares = self._lottery
+        places = (np.log(draws.independent(crowd.hashes[:, None], purposes)) / shares).argmax(
+            axis=1
+        )
+        for place in set(places.tolist()):
+            yield place, crowd.only(np.flatnonzero(places == place))
+
+    @cached_property
+    def _lottery(self) -> tuple[draws.Hashes, Floats]:
+        purposes = draws.hash_texts((arm.name for arm in self.arms), "arm")
+        return purposes, np.array([arm.share for arm in self.arms])
+
+    def describe(self) -> engine_pb2.DescribeCityResponse:
+        kinds = {
+            "numeric": engine_pb2.FEATURE_KIND_NUMERIC,
+            "categorical": engine_pb2.FEATURE_KIND_CATEGORICAL,
+        }
+        return engine_pb2.DescribeCityResponse(
+            schema_id=self.packer.schema.id,
+            features=[
+                engine_pb2.Feature(name=f.name, kind=kinds[f.kind], vocabulary=f.vocabulary)
+                for f in self.packer.schema.features
+            ],
+            ladder_micros=self.ladder.micros,
+        )

@@ -1,0 +1,1 @@
+"""What live traffic left behind: the decision log, joined with the ledger."""
