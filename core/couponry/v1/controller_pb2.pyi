@@ -83,21 +83,36 @@ class Purchase(_message.Message):
 
     PURCHASE_ID_FIELD_NUMBER: _builtins.int
     OFFER_TOKEN_FIELD_NUMBER: _builtins.int
+    BASKET_MICROS_FIELD_NUMBER: _builtins.int
+    DISCOUNT_MICROS_FIELD_NUMBER: _builtins.int
     purchase_id: _builtins.str
     """The backend's own id, of up to 256 characters, unique across cities."""
     offer_token: _builtins.str
     """The offer's token. One offer pays for one purchase."""
+    basket_micros: _builtins.int
+    """The whole order before its discount. Absent means the list price, or the basket of the offer."""
+    discount_micros: _builtins.int
+    """The discount really given, if it was less than the coupon's terms give on that basket."""
     def __init__(
         self,
         *,
         purchase_id: _builtins.str = ...,
         offer_token: _builtins.str = ...,
+        basket_micros: _builtins.int | None = ...,
+        discount_micros: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_basket_micros", b"_basket_micros", "_discount_micros", b"_discount_micros", "basket_micros", b"basket_micros", "discount_micros", b"discount_micros"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["offer_token", b"offer_token", "purchase_id", b"purchase_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_basket_micros", b"_basket_micros", "_discount_micros", b"_discount_micros", "basket_micros", b"basket_micros", "discount_micros", b"discount_micros", "offer_token", b"offer_token", "purchase_id", b"purchase_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__basket_micros: _TypeAlias = _typing.Literal["basket_micros"]  # noqa: Y015
+    _WhichOneofArgType__basket_micros: _TypeAlias = _typing.Literal["_basket_micros", b"_basket_micros"]  # noqa: Y015
+    _WhichOneofReturnType__discount_micros: _TypeAlias = _typing.Literal["discount_micros"]  # noqa: Y015
+    _WhichOneofArgType__discount_micros: _TypeAlias = _typing.Literal["_discount_micros", b"_discount_micros"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__basket_micros) -> _WhichOneofReturnType__basket_micros | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__discount_micros) -> _WhichOneofReturnType__discount_micros | None: ...
 
 Global___Purchase: _TypeAlias = Purchase  # noqa: Y015
 

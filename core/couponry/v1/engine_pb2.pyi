@@ -19,6 +19,38 @@ else:
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class _MenuForm:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _MenuFormEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_MenuForm.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    MENU_FORM_UNSPECIFIED: _MenuForm.ValueType  # 0
+    """Never sent."""
+    MENU_FORM_LIST_PRICE: _MenuForm.ValueType  # 1
+    """Every order is for the list price."""
+    MENU_FORM_BASKET: _MenuForm.ValueType  # 2
+    """The request gives the basket."""
+    MENU_FORM_AMOUNT: _MenuForm.ValueType  # 3
+    """Only the purchase gives it."""
+    MENU_FORM_NONE: _MenuForm.ValueType  # 4
+    """Orders have no amount."""
+
+class MenuForm(_MenuForm, metaclass=_MenuFormEnumTypeWrapper):
+    """What is known of an order's size."""
+
+MENU_FORM_UNSPECIFIED: MenuForm.ValueType  # 0
+"""Never sent."""
+MENU_FORM_LIST_PRICE: MenuForm.ValueType  # 1
+"""Every order is for the list price."""
+MENU_FORM_BASKET: MenuForm.ValueType  # 2
+"""The request gives the basket."""
+MENU_FORM_AMOUNT: MenuForm.ValueType  # 3
+"""Only the purchase gives it."""
+MENU_FORM_NONE: MenuForm.ValueType  # 4
+"""Orders have no amount."""
+Global___MenuForm: _TypeAlias = MenuForm  # noqa: Y015
+
 class _Reason:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -136,6 +168,8 @@ class AllocateRequest(_message.Message):
     SCHEMA_ID_FIELD_NUMBER: _builtins.int
     OFFER_TOKEN_FIELD_NUMBER: _builtins.int
     ELIGIBLE_PRICES_MICROS_FIELD_NUMBER: _builtins.int
+    BASKET_MICROS_FIELD_NUMBER: _builtins.int
+    ELIGIBLE_COUPONS_FIELD_NUMBER: _builtins.int
     VALUES_FIELD_NUMBER: _builtins.int
     city: _builtins.str
     """The city's name."""
@@ -145,6 +179,8 @@ class AllocateRequest(_message.Message):
     """The id from DescribeCity that `values` was packed for. Ids stay valid across deploys."""
     offer_token: _builtins.str
     """The token of this customer's last offer. Until it expires, that offer is returned again."""
+    basket_micros: _builtins.int
+    """The order before any discount. A city whose menu has the BASKET form needs it."""
     @_builtins.property
     def numeric(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """Numeric features by name. An absent or NaN feature is missing, never zero."""
@@ -156,6 +192,10 @@ class AllocateRequest(_message.Message):
     @_builtins.property
     def eligible_prices_micros(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The only ladder prices that this customer may get. Empty means all."""
+
+    @_builtins.property
+    def eligible_coupons(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The names of the only coupons that this customer may get. Empty means all."""
 
     @_builtins.property
     def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
@@ -171,13 +211,17 @@ class AllocateRequest(_message.Message):
         schema_id: _builtins.str = ...,
         offer_token: _builtins.str = ...,
         eligible_prices_micros: _abc.Iterable[_builtins.int] | None = ...,
+        basket_micros: _builtins.int | None = ...,
+        eligible_coupons: _abc.Iterable[_builtins.str] | None = ...,
         values: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_basket_micros", b"_basket_micros", "basket_micros", b"basket_micros"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["categorical", b"categorical", "city", b"city", "customer_id", b"customer_id", "eligible_prices_micros", b"eligible_prices_micros", "numeric", b"numeric", "offer_token", b"offer_token", "schema_id", b"schema_id", "values", b"values"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_basket_micros", b"_basket_micros", "basket_micros", b"basket_micros", "categorical", b"categorical", "city", b"city", "customer_id", b"customer_id", "eligible_coupons", b"eligible_coupons", "eligible_prices_micros", b"eligible_prices_micros", "numeric", b"numeric", "offer_token", b"offer_token", "schema_id", b"schema_id", "values", b"values"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__basket_micros: _TypeAlias = _typing.Literal["basket_micros"]  # noqa: Y015
+    _WhichOneofArgType__basket_micros: _TypeAlias = _typing.Literal["_basket_micros", b"_basket_micros"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__basket_micros) -> _WhichOneofReturnType__basket_micros | None: ...
 
 Global___AllocateRequest: _TypeAlias = AllocateRequest  # noqa: Y015
 
@@ -221,6 +265,8 @@ class Offer(_message.Message):
     EXPIRES_AT_MS_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
     SHOWN_AGAIN_FIELD_NUMBER: _builtins.int
+    COUPON_NAME_FIELD_NUMBER: _builtins.int
+    TERMS_FIELD_NUMBER: _builtins.int
     token: _builtins.str
     """Signed proof of this offer. Send it with the purchase, and with this customer's next request."""
     price_micros: _builtins.int
@@ -241,6 +287,12 @@ class Offer(_message.Message):
     """Why the customer got this price."""
     shown_again: _builtins.bool
     """True when this is the offer of the request's `offer_token`, shown again."""
+    coupon_name: _builtins.str
+    """The coupon's name. On a ladder it is the price, such as "10.5"."""
+    @_builtins.property
+    def terms(self) -> Global___Coupon:
+        """What to show and apply. The token fixes these terms."""
+
     def __init__(
         self,
         *,
@@ -254,14 +306,94 @@ class Offer(_message.Message):
         expires_at_ms: _builtins.int = ...,
         reason: Global___Reason.ValueType = ...,
         shown_again: _builtins.bool = ...,
+        coupon_name: _builtins.str = ...,
+        terms: Global___Coupon | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["terms", b"terms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arm", b"arm", "conversion", b"conversion", "coupon_micros", b"coupon_micros", "expires_at_ms", b"expires_at_ms", "lambda_value", b"lambda_value", "model_version", b"model_version", "price_micros", b"price_micros", "reason", b"reason", "shown_again", b"shown_again", "token", b"token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arm", b"arm", "conversion", b"conversion", "coupon_micros", b"coupon_micros", "coupon_name", b"coupon_name", "expires_at_ms", b"expires_at_ms", "lambda_value", b"lambda_value", "model_version", b"model_version", "price_micros", b"price_micros", "reason", b"reason", "shown_again", b"shown_again", "terms", b"terms", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Offer: _TypeAlias = Offer  # noqa: Y015
+
+@_typing.final
+class Coupon(_message.Message):
+    """A coupon's terms. One that is 0 is absent."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    PERCENT_OFF_FIELD_NUMBER: _builtins.int
+    AMOUNT_OFF_MICROS_FIELD_NUMBER: _builtins.int
+    MAX_DISCOUNT_MICROS_FIELD_NUMBER: _builtins.int
+    MIN_BASKET_MICROS_FIELD_NUMBER: _builtins.int
+    SEND_COST_MICROS_FIELD_NUMBER: _builtins.int
+    APPLIES_TO_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """Its name on the menu."""
+    percent_off: _builtins.float
+    """The discount as a percentage of the basket, rounded down to a micro: 10 is 10%."""
+    amount_off_micros: _builtins.int
+    """The discount as an amount. It never exceeds the basket."""
+    max_discount_micros: _builtins.int
+    """The most that `percent_off` may take off."""
+    min_basket_micros: _builtins.int
+    """A smaller basket gets no discount."""
+    send_cost_micros: _builtins.int
+    """What making the offer costs the shop."""
+    applies_to: _builtins.str
+    """The part of the order that is discounted, in the shop's own words. Empty means all of it."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        percent_off: _builtins.float = ...,
+        amount_off_micros: _builtins.int = ...,
+        max_discount_micros: _builtins.int = ...,
+        min_basket_micros: _builtins.int = ...,
+        send_cost_micros: _builtins.int = ...,
+        applies_to: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount_off_micros", b"amount_off_micros", "applies_to", b"applies_to", "max_discount_micros", b"max_discount_micros", "min_basket_micros", b"min_basket_micros", "name", b"name", "percent_off", b"percent_off", "send_cost_micros", b"send_cost_micros"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Coupon: _TypeAlias = Coupon  # noqa: Y015
+
+@_typing.final
+class Menu(_message.Message):
+    """The coupons of a city."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COUPONS_FIELD_NUMBER: _builtins.int
+    FORM_FIELD_NUMBER: _builtins.int
+    LIST_PRICE_MICROS_FIELD_NUMBER: _builtins.int
+    form: Global___MenuForm.ValueType
+    """What is known of an order's size."""
+    list_price_micros: _builtins.int
+    """For the LIST_PRICE form."""
+    @_builtins.property
+    def coupons(self) -> _containers.RepeatedCompositeFieldContainer[Global___Coupon]:
+        """The baseline is the first, or on a ladder the last."""
+
+    def __init__(
+        self,
+        *,
+        coupons: _abc.Iterable[Global___Coupon] | None = ...,
+        form: Global___MenuForm.ValueType = ...,
+        list_price_micros: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["coupons", b"coupons", "form", b"form", "list_price_micros", b"list_price_micros"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Menu: _TypeAlias = Menu  # noqa: Y015
 
 @_typing.final
 class AllocateBatchRequest(_message.Message):
@@ -400,6 +532,7 @@ class DescribeCityResponse(_message.Message):
     SCHEMA_ID_FIELD_NUMBER: _builtins.int
     FEATURES_FIELD_NUMBER: _builtins.int
     LADDER_MICROS_FIELD_NUMBER: _builtins.int
+    MENU_FIELD_NUMBER: _builtins.int
     schema_id: _builtins.str
     """Names this list of features, for packed requests."""
     @_builtins.property
@@ -410,16 +543,21 @@ class DescribeCityResponse(_message.Message):
     def ladder_micros(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The prices, lowest first. The last is the list price."""
 
+    @_builtins.property
+    def menu(self) -> Global___Menu:
+        """The coupons. A ladder is a menu too; any other menu has no `ladder_micros`."""
+
     def __init__(
         self,
         *,
         schema_id: _builtins.str = ...,
         features: _abc.Iterable[Global___Feature] | None = ...,
         ladder_micros: _abc.Iterable[_builtins.int] | None = ...,
+        menu: Global___Menu | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["menu", b"menu"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "ladder_micros", b"ladder_micros", "schema_id", b"schema_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "ladder_micros", b"ladder_micros", "menu", b"menu", "schema_id", b"schema_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -138,22 +138,74 @@ class TrafficReport(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     SUMMARIES_FIELD_NUMBER: _builtins.int
+    SENDINGS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def summaries(self) -> _containers.RepeatedCompositeFieldContainer[Global___TrafficSummary]:
         """One per city, arm and day with any offers."""
+
+    @_builtins.property
+    def sendings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Sendings]:
+        """The worker's running totals of offers that cost something to send."""
 
     def __init__(
         self,
         *,
         summaries: _abc.Iterable[Global___TrafficSummary] | None = ...,
+        sendings: _abc.Iterable[Global___Sendings] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["summaries", b"summaries"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["sendings", b"sendings", "summaries", b"summaries"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___TrafficReport: _TypeAlias = TrafficReport  # noqa: Y015
+
+@_typing.final
+class Sendings(_message.Message):
+    """One worker's offers of one coupon in a day so far. A repeat, or an older total, changes nothing."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ISSUER_FIELD_NUMBER: _builtins.int
+    CITY_FIELD_NUMBER: _builtins.int
+    ARM_FIELD_NUMBER: _builtins.int
+    DAY_FIELD_NUMBER: _builtins.int
+    COUPON_NAME_FIELD_NUMBER: _builtins.int
+    OFFERS_FIELD_NUMBER: _builtins.int
+    COST_MICROS_FIELD_NUMBER: _builtins.int
+    issuer: _builtins.int
+    """The worker, as its tokens name it."""
+    city: _builtins.str
+    """The city's name."""
+    arm: _builtins.str
+    """The arm's name."""
+    day: _builtins.int
+    """The offers' day number."""
+    coupon_name: _builtins.str
+    """The coupon's name."""
+    offers: _builtins.int
+    """How many offers."""
+    cost_micros: _builtins.int
+    """What sending them cost."""
+    def __init__(
+        self,
+        *,
+        issuer: _builtins.int = ...,
+        city: _builtins.str = ...,
+        arm: _builtins.str = ...,
+        day: _builtins.int = ...,
+        coupon_name: _builtins.str = ...,
+        offers: _builtins.int = ...,
+        cost_micros: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arm", b"arm", "city", b"city", "cost_micros", b"cost_micros", "coupon_name", b"coupon_name", "day", b"day", "issuer", b"issuer", "offers", b"offers"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Sendings: _TypeAlias = Sendings  # noqa: Y015
 
 @_typing.final
 class TrafficSummary(_message.Message):
@@ -168,6 +220,12 @@ class TrafficSummary(_message.Message):
     OFFERS_FIELD_NUMBER: _builtins.int
     EXPECTED_FIELD_NUMBER: _builtins.int
     CURVES_FIELD_NUMBER: _builtins.int
+    COUPON_NAMES_FIELD_NUMBER: _builtins.int
+    EXPECTED_GROSS_FIELD_NUMBER: _builtins.int
+    EXPECTED_DISCOUNTS_FIELD_NUMBER: _builtins.int
+    BASKETS_FIELD_NUMBER: _builtins.int
+    DISCOUNTS_FIELD_NUMBER: _builtins.int
+    ELIGIBLE_FIELD_NUMBER: _builtins.int
     city: _builtins.str
     """The city's name."""
     arm: _builtins.str
@@ -176,17 +234,35 @@ class TrafficSummary(_message.Message):
     """The offers' day number."""
     curves: _builtins.bytes
     """A sample of the customers' curves, row by row, as little-endian float32. Empty with no model."""
+    baskets: _builtins.bytes
+    """The sample's orders given a purchase, laid out like `curves`. Empty if the menu fixes them."""
+    discounts: _builtins.bytes
+    """The sample's discounts given a purchase, likewise."""
+    eligible: _builtins.bytes
+    """A byte per cell of `curves`: 0 if that customer could not get that coupon. Empty if all could."""
     @_builtins.property
     def ladder_micros(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """The ladder that the other fields follow."""
+        """The ladder that the other fields follow; empty for any other menu."""
 
     @_builtins.property
     def offers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """Offers at each price."""
+        """Offers of each coupon."""
 
     @_builtins.property
     def expected(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """Predicted purchases at each price."""
+        """Predicted purchases with each coupon."""
+
+    @_builtins.property
+    def coupon_names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The coupons that the other fields follow, unless they are a ladder's."""
+
+    @_builtins.property
+    def expected_gross(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Predicted gross with each coupon. Empty for a ladder."""
+
+    @_builtins.property
+    def expected_discounts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Predicted discounts with each coupon, before costs of sending. Empty for a ladder."""
 
     def __init__(
         self,
@@ -198,10 +274,16 @@ class TrafficSummary(_message.Message):
         offers: _abc.Iterable[_builtins.float] | None = ...,
         expected: _abc.Iterable[_builtins.float] | None = ...,
         curves: _builtins.bytes = ...,
+        coupon_names: _abc.Iterable[_builtins.str] | None = ...,
+        expected_gross: _abc.Iterable[_builtins.float] | None = ...,
+        expected_discounts: _abc.Iterable[_builtins.float] | None = ...,
+        baskets: _builtins.bytes = ...,
+        discounts: _builtins.bytes = ...,
+        eligible: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arm", b"arm", "city", b"city", "curves", b"curves", "day", b"day", "expected", b"expected", "ladder_micros", b"ladder_micros", "offers", b"offers"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arm", b"arm", "baskets", b"baskets", "city", b"city", "coupon_names", b"coupon_names", "curves", b"curves", "day", b"day", "discounts", b"discounts", "eligible", b"eligible", "expected", b"expected", "expected_discounts", b"expected_discounts", "expected_gross", b"expected_gross", "ladder_micros", b"ladder_micros", "offers", b"offers"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -322,6 +404,8 @@ class CitySnapshot(_message.Message):
     SALT_FIELD_NUMBER: _builtins.int
     ARMS_FIELD_NUMBER: _builtins.int
     SEGMENTS_FIELD_NUMBER: _builtins.int
+    MENU_FIELD_NUMBER: _builtins.int
+    TYPICAL_ORDER_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The city's name."""
     schema_version: _builtins.str
@@ -342,9 +426,11 @@ class CitySnapshot(_message.Message):
     """ALLOCATED, or why everyone gets the list price."""
     salt: _builtins.str
     """Salts the hash that picks a customer's arm."""
+    typical_order: _builtins.float
+    """For a menu with no list price, the size of the order that `floor` and `unit_cost` belong to."""
     @_builtins.property
     def ladder_micros(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """The prices, lowest first."""
+        """The prices, lowest first; empty for any other menu."""
 
     @_builtins.property
     def arms(self) -> _containers.RepeatedCompositeFieldContainer[Global___ArmSnapshot]:
@@ -353,6 +439,10 @@ class CitySnapshot(_message.Message):
     @_builtins.property
     def segments(self) -> _containers.RepeatedCompositeFieldContainer[Global___SegmentRule]:
         """In order; the first match wins."""
+
+    @_builtins.property
+    def menu(self) -> _engine_pb2.Menu:
+        """The menu, unless it is a ladder."""
 
     def __init__(
         self,
@@ -370,10 +460,12 @@ class CitySnapshot(_message.Message):
         salt: _builtins.str = ...,
         arms: _abc.Iterable[Global___ArmSnapshot] | None = ...,
         segments: _abc.Iterable[Global___SegmentRule] | None = ...,
+        menu: _engine_pb2.Menu | None = ...,
+        typical_order: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["menu", b"menu"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arms", b"arms", "day", b"day", "day_end", b"day_end", "floor", b"floor", "ladder_micros", b"ladder_micros", "mode", b"mode", "name", b"name", "objective", b"objective", "offer_seconds", b"offer_seconds", "salt", b"salt", "schema_version", b"schema_version", "segments", b"segments", "unit_cost", b"unit_cost"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arms", b"arms", "day", b"day", "day_end", b"day_end", "floor", b"floor", "ladder_micros", b"ladder_micros", "menu", b"menu", "mode", b"mode", "name", b"name", "objective", b"objective", "offer_seconds", b"offer_seconds", "salt", b"salt", "schema_version", b"schema_version", "segments", b"segments", "typical_order", b"typical_order", "unit_cost", b"unit_cost"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -403,7 +495,7 @@ class ArmSnapshot(_message.Message):
     """Its λ, if it is paced."""
     @_builtins.property
     def segment_places(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """For a manual arm, each segment's place on the ladder, or -1."""
+        """For a manual arm, each segment's place on the menu, or -1."""
 
     def __init__(
         self,
