@@ -10,7 +10,8 @@ from couponry.errors import InputError, suggestion
 from couponry.formats.bundle import PLAN, Bundle
 from couponry.formats.schema import Feature, Lineage, Schema, category
 from couponry.limits import MAX_FEATURES
-from couponry.method.ladder import Ladder, label, to_micros
+from couponry.method.ladder import Ladder
+from couponry.method.money import label, to_micros
 from couponry.method.rule import Rule
 from couponry.v1 import sync_pb2
 

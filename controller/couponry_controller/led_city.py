@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from couponry.method.days import DAY_SECONDS, FIRST_REAL_DAY, Day, LocalDays, TrialDays, day_name
-from couponry.method.ladder import MICROS, label, to_micros
+from couponry.method.money import MICROS, label, to_micros
 from couponry.v1 import admin_pb2, engine_pb2, sync_pb2
 from couponry_controller.city_setup import Setup
 from couponry_controller.ledger.ticks import Checkpoint, TracePoint

@@ -8,7 +8,7 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from couponry.errors import Unavailable
-from couponry.method.ladder import MICROS, label
+from couponry.method.money import MICROS, label
 from couponry.v1.admin_pb2 import CityStatus, GetStatusResponse
 from couponry.v1.engine_pb2 import REASON_ALLOCATED
 

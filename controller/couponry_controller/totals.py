@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from couponry.method.ladder import MICROS
+from couponry.method.money import MICROS
 
 
 @dataclass(frozen=True)

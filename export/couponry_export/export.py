@@ -13,7 +13,7 @@ from couponry.config import Config
 from couponry.errors import InputError, suggestion
 from couponry.formats.decisions import FEATURE_PREFIX
 from couponry.method.days import day_name
-from couponry.method.ladder import MICROS
+from couponry.method.money import MICROS
 from couponry.progress import Progress, silent
 from couponry.v1.engine_pb2 import REASON_UNSPECIFIED, Reason
 from couponry_export.offers import Offers, Selection

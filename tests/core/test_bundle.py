@@ -30,8 +30,8 @@ def test_damaged_file_is_named(folder, name):
 
 
 def test_later_format_is_refused_by_its_number(folder):
-    (folder / "manifest.json").write_text(json.dumps({"format_version": 2}))
-    with pytest.raises(InputError, match="format version 2"):
+    (folder / "manifest.json").write_text(json.dumps({"format_version": 3}))
+    with pytest.raises(InputError, match="format version 3"):
         Bundle.read(folder)
 
 

@@ -6,7 +6,8 @@ import numpy as np
 from sklearn.metrics import roc_auc_score
 
 from couponry.arrays import Floats
-from couponry.method.ladder import Ladder, label
+from couponry.method.ladder import Ladder
+from couponry.method.money import label
 from couponry_training.models.margins import log_losses, nearest
 from couponry_training.models.rows import Rows
 

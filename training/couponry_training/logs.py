@@ -9,7 +9,7 @@ import polars as pl
 from couponry.arrays import Bools, Floats, Ints
 from couponry.errors import InputError
 from couponry.formats.schema import Schema
-from couponry.method.ladder import MAX_PRICE, label
+from couponry.method.money import MAX_PRICE, label
 from couponry.progress import Progress, silent
 from couponry_training.feature_choice import infer_schema
 from couponry_training.features import Packer

@@ -4,7 +4,9 @@ import numpy as np
 
 from couponry.arrays import Floats
 from couponry.errors import InputError
-from couponry.method.ladder import MAX_PRICES, Ladder, label
+from couponry.method.ladder import Ladder
+from couponry.method.menu import MAX_COUPONS
+from couponry.method.money import label
 
 _GRID_STEPS, _LADDER_STEPS = 12, 5
 _FEW_OFFERS = 30
@@ -17,13 +19,13 @@ def price_grid(prices: Floats) -> Floats:
     of the next lower one, and the rule would seize on that.
     """
     distinct = np.unique(prices.round(6))
-    return distinct if len(distinct) <= MAX_PRICES else _spread(prices, _GRID_STEPS)
+    return distinct if len(distinct) <= MAX_COUPONS else _spread(prices, _GRID_STEPS)
 
 
 def ladder_for(prices: Floats, wanted: Ladder | None) -> tuple[Ladder, list[str]]:
     """Return the ladder, and a warning if it was made up or has a price that was hardly tried."""
     distinct, counts = np.unique(prices.round(6), return_counts=True)
-    if wanted is None and len(distinct) <= MAX_PRICES:
+    if wanted is None and len(distinct) <= MAX_COUPONS:
         rare = distinct[counts < min(_FEW_OFFERS, counts.mean() / 20)]
         warning = (
             f"the log has under {_FEW_OFFERS} offers at {', '.join(map(label, rare))}, so "
@@ -33,7 +35,7 @@ def ladder_for(prices: Floats, wanted: Ladder | None) -> tuple[Ladder, list[str]
     if wanted is None:
         ladder = Ladder.of(_spread(prices, _LADDER_STEPS))
         return ladder, [
-            f"the log has {len(distinct):,} prices and a ladder holds at most {MAX_PRICES}, "
+            f"the log has {len(distinct):,} prices and a ladder holds at most {MAX_COUPONS}, "
             f"so the ladder is {ladder}; give a ladder to choose your own"
         ]
     low, high = distinct[0], distinct[-1]

@@ -72,7 +72,8 @@ def init(
     from couponry.config import Config
     from couponry.config.toml_file import validate
     from couponry.formats.bundle import Bundle
-    from couponry.method.ladder import Ladder, label
+    from couponry.method.ladder import Ladder
+    from couponry.method.money import label
     from couponry.method.rule import Rule
 
     if config.exists():

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from couponry.method.ladder import label
+from couponry.method.money import label
 from couponry_cli import budget_options as budget
 from couponry_cli import output
 from couponry_cli import table_options as tables

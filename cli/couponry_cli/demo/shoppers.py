@@ -10,7 +10,7 @@ import polars as pl
 from couponry.arrays import Bools, Floats
 from couponry.client.backend import Client, Offer
 from couponry.client.channels import CallError
-from couponry.method.ladder import MICROS
+from couponry.method.money import MICROS
 
 _STEP_SECONDS = 0.04
 _SHOW_SECONDS = 0.5

@@ -5,7 +5,8 @@ from statistics import NormalDist
 
 from couponry.arrays import Floats
 from couponry.config import CityConfig
-from couponry.method.ladder import MICROS, Ladder
+from couponry.method.ladder import Ladder
+from couponry.method.money import MICROS
 from couponry.method.rule import Rule
 from couponry_controller.pacing.response import LOWEST_COST
 from couponry_controller.pacing.uptake import Sales

@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 
 from couponry.arrays import Floats
-from couponry.method.ladder import MICROS, Ladder
+from couponry.method.ladder import Ladder
+from couponry.method.money import MICROS
 from couponry_controller.pacing.inputs import Traffic
 from couponry_controller.pacing.stored import Array
 from couponry_controller.totals import DayTotals, Totals

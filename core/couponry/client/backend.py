@@ -15,7 +15,7 @@ from couponry.config import load_config
 from couponry.config.servers import dialled
 from couponry.errors import InputError
 from couponry.limits import MAX_BATCH
-from couponry.method.ladder import MAX_PRICE, MICROS
+from couponry.method.money import MAX_PRICE, MICROS
 from couponry.v1 import controller_pb2, engine_pb2
 from couponry.v1.controller_pb2_grpc import ControllerServiceStub
 from couponry.v1.engine_pb2_grpc import EngineServiceStub

@@ -4,12 +4,12 @@ from couponry.config.city_config import (
     ArmConfig,
     CityConfig,
     Condition,
-    Objective,
     PacerName,
     Segment,
     Strategy,
 )
 from couponry.config.gains import PidGains
+from couponry.config.menu_file import CouponTerms
 from couponry.config.servers import (
     Config,
     ControllerConfig,
@@ -17,6 +17,7 @@ from couponry.config.servers import (
     SecurityConfig,
     load_config,
 )
+from couponry.method.objective import Objective
 
 __all__ = [
     "ArmConfig",
@@ -24,6 +25,7 @@ __all__ = [
     "Condition",
     "Config",
     "ControllerConfig",
+    "CouponTerms",
     "EngineConfig",
     "Objective",
     "PacerName",

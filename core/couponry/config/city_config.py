@@ -13,8 +13,8 @@ from couponry.config.gains import PidGains
 from couponry.config.toml_file import Section
 from couponry.errors import InputError, suggestion
 from couponry.limits import MAX_ARMS
+from couponry.method.objective import Objective
 
-Objective = Literal["revenue", "conversions", "profit"]
 PacerName = Literal["forecast", "pid", "fixed"]
 Strategy = Literal["ldm-ir", "ldm", "random", "manual", "offline-ip"]
 

@@ -2,10 +2,13 @@
 
 | File | Holds |
 |---|---|
-| `manifest.json` | format version, ladder, features, metrics, a checksum of every other file |
-| `model.onnx` | `features` in; `curve` (finished) and `raw_curve` (before projection) out |
+| `manifest.json` | format version, menu, features, metrics, a checksum of every other file |
+| `model.onnx` | the graph; see `couponry.formats.model` |
 | `curves.npy` | held-out customers' finished curves, from which the first day's λ is solved |
-| `plan.npy` | only for Offline-IP: a price for each known customer |
+| `plan.npy` | only for Offline-IP: a coupon for each known customer |
+
+A ladder's bundle is version 1, so that every release can serve it. Version 2 has `menu` in place
+of `ladder`, and its `curves.npy` stacks three tables: conversions, baskets and discounts.
 """
 
 import hashlib
@@ -25,19 +28,26 @@ from pydantic import BaseModel, ValidationError
 
 from couponry.arrays import Floats
 from couponry.errors import InputError
+from couponry.formats.reference import Reference
 from couponry.formats.schema import Feature, Schema
 from couponry.limits import MAX_BUNDLE_BYTES, MAX_FEATURES
+from couponry.method.curves import Curves, as_curves
 from couponry.method.ladder import Ladder
+from couponry.method.menu import Menu
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST, GRAPH, CURVES, PLAN = "manifest.json", "model.onnx", "curves.npy", "plan.npy"
 
 
 class Manifest(BaseModel):
     format_version: int
-    ladder: list[float]
+    ladder: list[float] = []
+    menu: Menu | None = None
     features: list[Feature]
     metrics: dict[str, Any]
+    columns: dict[str, Any] = {}
+    """Which column of the training log was which, by the keywords of `train`."""
+    reference: Reference | None = None
     checksums: dict[str, str]
 
 
@@ -48,17 +58,32 @@ class Bundle:
 
     @classmethod
     def build(
-        cls, ladder: Ladder, schema: Schema, graph: bytes, curves: Floats, metrics: dict[str, Any]
+        cls,
+        menu: Menu,
+        schema: Schema,
+        graph: bytes,
+        curves: Curves | Floats,
+        metrics: dict[str, Any],
+        columns: dict[str, Any] | None = None,
+        reference: Reference | None = None,
     ) -> "Bundle":
+        sample = as_curves(curves, menu)
         manifest = Manifest(
             format_version=FORMAT_VERSION,
-            ladder=list(ladder.prices),
+            menu=menu,
             features=list(schema.features),
             metrics=metrics,
+            columns=columns or {},
+            reference=reference,
             checksums={},
         )
-        files = {GRAPH: graph, CURVES: array_bytes(curves.astype(np.float32))}
-        return cls(manifest, {}).with_files(files)
+        if isinstance(menu, Ladder):
+            manifest.format_version, manifest.menu, manifest.ladder = 1, None, list(menu.prices)
+            stored = sample.conversions.astype(np.float32)
+        else:
+            tables = np.broadcast_arrays(sample.conversions, sample.baskets, sample.discounts)
+            stored = np.array(tables, np.float64)
+        return cls(manifest, {}).with_files({GRAPH: graph, CURVES: array_bytes(stored)})
 
     def with_files(self, added: Mapping[str, bytes]) -> "Bundle":
         files = {name: data for name, data in {**self.files, **added}.items() if name != MANIFEST}
@@ -136,17 +161,39 @@ class Bundle:
         return _checksum(self.files[MANIFEST])[:16]
 
     @cached_property
+    def menu(self) -> Menu:
+        return self.manifest.menu or Ladder.of(self.manifest.ladder)
+
+    @property
     def ladder(self) -> Ladder:
-        return Ladder.of(self.manifest.ladder)
+        if not isinstance(self.menu, Ladder):
+            raise InputError(f"this takes a ladder of prices, and the bundle has {self.menu}")
+        return self.menu
 
     @cached_property
     def schema(self) -> Schema:
         return Schema(features=tuple(self.manifest.features))
 
     @cached_property
-    def curves(self) -> Floats:
-        sample: Floats = np.load(io.BytesIO(self.files[CURVES]), allow_pickle=False)
+    def sample(self) -> Curves:
+        """The curves of held-out customers."""
+        menu = self.menu
+        try:
+            stored = np.load(io.BytesIO(self.files[CURVES]), allow_pickle=False)
+            if isinstance(menu, Ladder):
+                sample = Curves.of(menu, stored)
+            else:
+                conversions, baskets, discounts = stored
+                sizes = baskets[:, 0] if menu.form == "basket" else baskets
+                sample = Curves.of(menu, conversions, sizes, discounts)
+            sample.check(menu)
+        except (ValueError, TypeError, IndexError, EOFError, MemoryError) as error:
+            raise InputError(f"bundle {self.version} has no usable sample of curves") from error
         return sample
+
+    @property
+    def curves(self) -> Floats:
+        return self.sample.conversions
 
 
 def check_replaceable(path: Path) -> None:
@@ -172,12 +219,15 @@ def _parse_manifest(text: bytes, what: str) -> Manifest:
     try:
         fields = json.loads(text)
         version = fields["format_version"]
-        manifest = Manifest.model_validate(fields) if version == FORMAT_VERSION else None
+        manifest = (
+            Manifest.model_validate(fields) if version in range(1, FORMAT_VERSION + 1) else None
+        )
     except (ValidationError, ValueError, TypeError, KeyError) as error:
         raise InputError(f"{what} is damaged: {MANIFEST} is not a valid manifest") from error
     if manifest is None:
         raise InputError(
-            f"{what} has format version {version}; this release reads version {FORMAT_VERSION}"
+            f"{what} has format version {version}; "
+            f"this release reads up to version {FORMAT_VERSION}"
         )
     if len(manifest.features) > MAX_FEATURES:
         raise InputError(f"{what} has more than {MAX_FEATURES} features")

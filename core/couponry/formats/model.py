@@ -1,4 +1,13 @@
-"""A bundle's graph on ONNX Runtime: packed features in, curves out."""
+"""A bundle's graph on ONNX Runtime: packed features in, curves out.
+
+| Name | Is | In the graph of |
+|---|---|---|
+| `features` | the input: a packed vector per row | every menu |
+| `basket` | a second input, of one column | the `basket` form |
+| `curve`, `raw_curve` | conversions, after and before projection | every menu |
+| `amount` | the expected order, given a purchase | the `amount` form |
+| `discount` | the expected discount, given a purchase | that form, and any that learnt it |
+"""
 
 import numpy as np
 import onnxruntime
@@ -6,43 +15,102 @@ import onnxruntime
 from couponry.arrays import Floats
 from couponry.errors import InputError
 from couponry.formats.bundle import GRAPH, Bundle
+from couponry.formats.reference import Reference
+from couponry.method.curves import Curves
+from couponry.method.ladder import Ladder
 
-INPUT, CURVE, RAW_CURVE = "features", "curve", "raw_curve"
-_BLOCK = 2048  # rows at a time, since the projection takes rows × prices² of memory
+INPUT, BASKET = "features", "basket"
+CURVE, RAW_CURVE, AMOUNT, DISCOUNT = "curve", "raw_curve", "amount", "discount"
+_BLOCK = 2048  # rows at a time, since the projection takes rows × coupons² of memory
+_RELATIVE, _ABSOLUTE = 1e-3, 1e-4  # processors round differently; a fault is far larger
 
 
 class Model:
-    """A loaded and warmed graph. It keeps no copy of the bundle's bytes."""
+    """A loaded, warmed and checked graph. It keeps no copy of the bundle's bytes."""
 
     def __init__(self, bundle: Bundle, threads: int = 1) -> None:
-        self.version, self.ladder, self.schema = bundle.version, bundle.ladder, bundle.schema
+        self.version, self.menu, self.schema = bundle.version, bundle.menu, bundle.schema
         # The default pool is sized from the host's cores and spins, which gets a pod throttled.
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = threads
         options.inter_op_num_threads = 1
         options.add_session_config_entry("session.intra_op.allow_spinning", "0")
         options.log_severity_level = 4
+        blank = np.full((2, len(self.schema.features)), np.nan, np.float32)
         try:
             self._session = onnxruntime.InferenceSession(
                 bundle.files[GRAPH], options, providers=["CPUExecutionProvider"]
             )
-            blank = np.full((2, len(self.schema.features)), np.nan, np.float32)
-            answers = self.curves(blank), self.curves(blank, projected=False)
+            present = {output.name for output in self._session.get_outputs()}
+            self._money = [AMOUNT, DISCOUNT] if self.menu.form == "amount" else []
+            self._money = self._money or [name for name in [DISCOUNT] if name in present]
+            outputs = self._run([CURVE, RAW_CURVE, *self._money], self._inputs(blank, np.ones(2)))
+            differs = self._differences(bundle.manifest.reference)
         except Exception as error:  # ONNX Runtime's errors share no narrower base
             raise InputError(f"the graph of bundle {self.version} does not run: {error}") from error
-        for curves in answers:
-            if curves.shape != (2, len(self.ladder)) or not ((curves >= 0) & (curves <= 1)).all():
+        for name, table in outputs.items():
+            most = 1 if name in (CURVE, RAW_CURVE) else np.finfo(np.float32).max
+            if table.shape != (2, len(self.menu)) or not ((table >= 0) & (table <= most)).all():
                 raise InputError(
-                    f"the graph of bundle {self.version} does not return a conversion per price"
+                    f"the graph of bundle {self.version} does not return a valid {name} per coupon"
                 )
+        if differs:
+            raise InputError(
+                f"ONNX Runtime {onnxruntime.__version__} gives another {differs[0]} for bundle "
+                f"{self.version} than it gave when it was trained; install a newer onnxruntime"
+            )
+
+    @property
+    def ladder(self) -> Ladder:
+        assert isinstance(self.menu, Ladder)
+        return self.menu
+
+    def predict(
+        self, features: Floats, baskets: Floats | None = None, projected: bool = True
+    ) -> Curves:
+        """Curves for rows of float32 `features`. The `basket` form needs a basket for each."""
+        curve = CURVE if projected else RAW_CURVE
+        outputs = self._run([curve, *self._money], self._inputs(features, baskets))
+        sizes = outputs.get(AMOUNT, baskets)
+        return Curves.of(self.menu, outputs[curve], sizes, outputs.get(DISCOUNT))
 
     def curves(self, features: Floats, projected: bool = True) -> Floats:
-        """One curve per row of float32 `features`; `projected=False` skips the projection."""
-        if len(features) > _BLOCK:
-            starts = range(0, len(features), _BLOCK)
-            return np.concatenate(
-                [self.curves(features[s : s + _BLOCK], projected) for s in starts]
-            )
-        output = CURVE if projected else RAW_CURVE
-        curves: Floats = self._session.run([output], {INPUT: features})[0]
-        return curves
+        """The conversions alone, for a menu that needs no basket."""
+        return self.predict(features, None, projected).conversions
+
+    def reference(self, features: Floats, baskets: Floats | None = None) -> Reference:
+        """Every output for some rows, to be kept in the bundle."""
+        inputs = self._inputs(features, baskets)
+        return Reference.of(inputs, self._run([CURVE, RAW_CURVE, *self._money], inputs))
+
+    def _inputs(self, features: Floats, baskets: Floats | None) -> dict[str, Floats]:
+        if self.menu.form != "basket":
+            return {INPUT: features}
+        if baskets is None:
+            raise InputError(f"bundle {self.version} needs each customer's basket")
+        return {INPUT: features, BASKET: np.asarray(baskets, np.float32).reshape(-1, 1)}
+
+    def _run(self, names: list[str], inputs: dict[str, Floats]) -> dict[str, Floats]:
+        count = len(inputs[INPUT])
+        if count <= _BLOCK:
+            return dict(zip(names, self._session.run(names, inputs), strict=True))
+        blocks = [
+            self._run(names, {name: table[s : s + _BLOCK] for name, table in inputs.items()})
+            for s in range(0, count, _BLOCK)
+        ]
+        return {name: np.concatenate([block[name] for block in blocks]) for name in names}
+
+    def _differences(self, reference: Reference | None) -> list[str]:
+        """The outputs that differ, in a batch or row by row: a runtime has a kernel for each."""
+        if reference is None:
+            return []
+        inputs, wanted = reference.read(reference.inputs), reference.read(reference.outputs)
+        differing = []
+        for rows in (slice(None), *(slice(row, row + 1) for row in range(min(reference.rows, 4)))):
+            got = self._run(list(wanted), {name: table[rows] for name, table in inputs.items()})
+            differing += [
+                name
+                for name in wanted
+                if not np.allclose(got[name], wanted[name][rows], _RELATIVE, _ABSOLUTE)
+            ]
+        return differing

@@ -1,30 +1,25 @@
-"""The price ladder, and money as whole micros."""
+"""The ladder: a menu of amounts off one list price, each named by the price that it leaves."""
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from functools import cached_property
 
 from couponry.errors import InputError
-
-MICROS = 1_000_000
-MAX_PRICES = 64
-MAX_PRICE = 1e9
+from couponry.method.menu import MAX_COUPONS, Coupon, Menu
+from couponry.method.money import MAX_PRICE, MICROS, label, to_micros
 
 
-def to_micros(amount: float) -> int:
-    return round(amount * MICROS)
-
-
-def label(amount: float) -> str:
-    """Write an amount with no trailing zeros: 8, 10.5."""
-    return f"{amount:.6f}".rstrip("0").rstrip(".")
-
-
-@dataclass(frozen=True)
-class Ladder:
-    """The prices on offer, lowest first. The top one is the list price: no coupon."""
+class Ladder(Menu):
+    """The prices on offer, lowest first. The top one is the list price, and the baseline."""
 
     micros: tuple[int, ...]
+
+    def __init__(self, micros: tuple[int, ...]) -> None:
+        if not 2 <= len(micros) <= MAX_COUPONS:
+            raise InputError(f"a ladder needs 2 to {MAX_COUPONS} prices, not {len(micros)}")
+        self.micros = micros
+        coupons = tuple(price_coupon(price, micros[-1]) for price in micros)
+        super().__init__(coupons, "list_price", micros[-1] / MICROS)
 
     @classmethod
     def of(cls, prices: Iterable[float]) -> "Ladder":
@@ -36,25 +31,19 @@ class Ladder:
         micros = sorted(to_micros(price) for price in given)
         if repeated := [m for m in micros if micros.count(m) > 1]:
             raise InputError(f"the ladder has the price {label(repeated[0] / MICROS)} twice")
-        if not 2 <= len(micros) <= MAX_PRICES:
-            raise InputError(f"a ladder needs 2 to {MAX_PRICES} prices, not {len(micros)}")
         return cls(tuple(micros))
+
+    @cached_property
+    def preference(self) -> tuple[int, ...]:
+        return tuple(reversed(range(len(self))))
 
     @property
     def prices(self) -> tuple[float, ...]:
         return tuple(m / MICROS for m in self.micros)
 
-    @property
-    def list_price(self) -> float:
-        return self.micros[-1] / MICROS
 
-    @property
-    def curve_columns(self) -> list[str]:
-        """The name of each price's column in a table of curves."""
-        return [f"q_{label(price)}" for price in self.prices]
-
-    def __len__(self) -> int:
-        return len(self.micros)
-
-    def __str__(self) -> str:
-        return ", ".join(label(price) for price in self.prices)
+def price_coupon(price_micros: int, list_price_micros: int) -> Coupon:
+    """The coupon that brings the list price down to a price."""
+    return Coupon(
+        label(price_micros / MICROS), amount_off=(list_price_micros - price_micros) / MICROS
+    )

@@ -1,50 +1,61 @@
-"""The decision rule: which price a customer gets at a given λ.
+"""The decision rule: which coupon a customer gets at a given λ.
 
-The paper's rule is `argmax_j v_j - λ q_j (floor - p_j)`. For every objective it equals
-`argmax_j q_j (p_j - c)` for one shadow cost `c`, which rises with λ. A tie goes to the highest
-price.
+A coupon's *slack* is `rate × gross − spend`, and a budget holds while the slacks add up to enough.
+The rule is `argmax_j value_j + λ slack_j`. For every objective that equals
+
+    argmax_j slack_j + (floor − c) × orders_j
+
+for one shadow cost `c`, which rises with λ up to `floor`. `orders` is the conversion, and for a
+money objective it counts each purchase by its size in typical orders. On a ladder the sum is the
+paper's `q_j (p_j − c)`. A tie goes to the coupon that leaves more of the budget.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import get_args
 
 import numpy as np
 
 from couponry.arrays import Bools, Floats, Ints
-from couponry.config import Objective
 from couponry.errors import InputError
-from couponry.method.ladder import Ladder, label
+from couponry.method.curves import Curves, as_curves, terms_of
+from couponry.method.ladder import Ladder
+from couponry.method.menu import Menu
+from couponry.method.money import label
+from couponry.method.objective import Objective
 
-# Customers with equal curves all switch price at the same shadow cost. Online, each customer's
-# cost is raised by their own draw times this share of the list price, so that such a block
+# Customers with equal curves all switch coupon at the same shadow cost. Online, each customer's
+# cost is raised by their own draw times this share of a typical order, so that such a block
 # switches gradually and one λ can split it in any proportion.
 SPREAD = 1e-4
 
 
 @dataclass(frozen=True)
 class Rule:
-    """The rule for one ladder, floor and objective.
+    """The rule for one menu, limit and objective. `Budget` makes one from a user's settings.
 
-    A cap on coupon spend has the same form as a floor at the list price, so a capped city's λ is
-    stated with `floor` set to the list price.
+    `floor` and `unit_cost` are those of a typical order, whose size is `scale`. A cap on spend has
+    the same form as a rate of 0, so λ under a cap is stated with `floor` equal to `scale`.
     """
 
-    ladder: Ladder
+    menu: Menu
     floor: float
     objective: Objective = "revenue"
     unit_cost: float = 0.0
+    typical_order: float = 1.0
+    """For a menu with no list price."""
 
     def __post_init__(self) -> None:
-        top = self.ladder.list_price
+        top = self.scale
         if not (math.isfinite(self.floor) and self.floor > 0):
             raise InputError(f"the floor must be a positive number, not {self.floor}")
-        if self.floor > top:
+        if not self.floor <= top < math.inf:
             raise InputError(
                 f"the floor {label(self.floor)} is above the top price {label(top)}: "
                 "no allocation can meet it"
             )
-        if self.objective not in ("revenue", "conversions", "profit"):
+        if self.objective not in get_args(Objective):
             raise InputError(
                 f"the objective must be revenue, conversions or profit, not {self.objective!r}"
             )
@@ -56,21 +67,37 @@ class Rule:
         if self.unit_cost and self.objective != "profit":
             raise InputError(f"a unit cost needs the profit objective, not {self.objective}")
 
-    @cached_property
-    def prices(self) -> Floats:
-        return np.array(self.ladder.prices)
+    @property
+    def ladder(self) -> Ladder:
+        assert isinstance(self.menu, Ladder)
+        return self.menu
 
     @cached_property
-    def values(self) -> Floats:
-        """What a purchase at each price adds to the objective."""
-        if self.objective == "conversions":
-            return np.ones(len(self.ladder))
-        return self.prices - self.unit_cost
+    def scale(self) -> float:
+        return self.menu.list_price or self.typical_order
+
+    @cached_property
+    def rate(self) -> float:
+        """The share of gross that may be spent."""
+        return 1 - self.floor / self.scale
 
     @property
     def spread(self) -> float:
         """The width, in money, of the band over which equal customers switch."""
-        return SPREAD * self.ladder.list_price
+        return SPREAD * self.scale
+
+    @cached_property
+    def prices(self) -> Floats:
+        """What each coupon leaves of the list price."""
+        prices: Floats = (self.menu.list_price - terms_of(self.menu).list_discounts[0]).round(6)
+        return prices
+
+    @cached_property
+    def values(self) -> Floats:
+        """What a purchase at each of `prices` adds to the objective."""
+        if self.objective == "conversions":
+            return np.ones(len(self.menu))
+        return self.prices - self.unit_cost
 
     def shadow_cost(self, lam: float) -> float:
         if self.objective == "conversions":
@@ -84,22 +111,63 @@ class Rule:
             return 1 / gap
         return max(shadow_cost - self.unit_cost, 0.0) / gap
 
+    def value(self, curves: Curves) -> Floats:
+        """What each coupon adds to the objective."""
+        if self.objective == "conversions":
+            return curves.conversions
+        return (1 - self.unit_cost / self.scale) * curves.gross - curves.spend
+
+    def slack(self, curves: Curves) -> Floats:
+        return curves.conversions * self._purchase_slack(curves) - curves.sending
+
+    def orders(self, curves: Curves) -> Floats:
+        return curves.conversions * self._purchase_size(curves)
+
+    def scores(self, curves: Curves, cost: float, draws: Floats | None = None) -> Floats:
+        """What the rule maximises at a shadow cost; minus infinity where one is not eligible."""
+        if cost == -math.inf:
+            scores = curves.conversions
+        else:
+            worth = self.floor - (cost if draws is None else (cost + self.spread * draws)[:, None])
+            each = self._purchase_slack(curves) + worth * self._purchase_size(curves)
+            scores = curves.conversions * each - curves.sending
+        return scores if curves.eligible is None else np.where(curves.eligible, scores, -np.inf)
+
+    def best(self, curves: Curves, scores: Floats) -> Ints:
+        """Each customer's place with the highest score."""
+        tied = scores == scores.max(axis=1, keepdims=True)
+        if np.count_nonzero(tied) > len(tied):
+            slack = np.where(tied, self.slack(curves), -np.inf)
+            tied = slack == slack.max(axis=1, keepdims=True)
+        ranks, places = self._ranking
+        chosen: Ints = places.take((tied * ranks).max(axis=1))
+        return chosen
+
     def choose(
-        self, curves: Floats, lam: float, draws: Floats | None = None, eligible: Bools | None = None
+        self,
+        curves: Curves | Floats,
+        lam: float,
+        draws: Floats | None = None,
+        eligible: Bools | None = None,
     ) -> Ints:
-        """Return each customer's place on the ladder.
+        """Return each customer's place on the menu.
 
         `draws`, one per customer and uniform on [0, 1), split blocks of equal curves.
-        `eligible` has the shape of `curves` and marks the prices that each customer may get.
+        `eligible` marks the coupons that each customer may get, beyond any limit in `curves`.
         """
-        cost = self.shadow_cost(lam)
-        if cost == -math.inf:
-            gains = curves
-        elif draws is None:
-            gains = curves * (self.prices - cost)
-        else:
-            gains = curves * (self.prices - (cost + self.spread * draws)[:, None])
-        if eligible is not None:
-            gains = np.where(eligible, gains, -np.inf)
-        from_top: Ints = gains[:, ::-1].argmax(axis=1)
-        return len(self.ladder) - 1 - from_top
+        curves = as_curves(curves, self.menu).limited(eligible).by_column()
+        return self.best(curves, self.scores(curves, self.shadow_cost(lam), draws))
+
+    @cached_property
+    def _ranking(self) -> tuple[Ints, Ints]:
+        """Each place's rank, highest for the baseline, and each rank's place."""
+        places = np.array(self.menu.preference[::-1], np.intp)
+        return places.argsort().astype(np.int8), places
+
+    def _purchase_slack(self, curves: Curves) -> Floats:
+        slack = self.rate * curves.baskets - curves.discounts
+        # A price that equals the floor must have no slack at all, whatever the rate rounds to.
+        return slack * (abs(slack) > 1e-14 * self.scale) if self.menu.list_price else slack
+
+    def _purchase_size(self, curves: Curves) -> Floats | float:
+        return 1.0 if self.objective == "conversions" else curves.baskets / self.scale

@@ -10,7 +10,7 @@ import polars as pl
 from couponry.config import Config
 from couponry.errors import InputError, suggestion
 from couponry.method.days import day_name
-from couponry.method.ladder import MICROS
+from couponry.method.money import MICROS
 from couponry.progress import Progress, silent
 from couponry_controller.ledger import read_history
 from couponry_evaluation.live.arm_tables import Arm, Pair, Results, add_up, compare

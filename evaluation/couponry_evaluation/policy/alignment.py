@@ -4,7 +4,8 @@ import numpy as np
 
 from couponry.arrays import Bools, Floats, Ints
 from couponry.errors import InputError
-from couponry.method.ladder import Ladder, label
+from couponry.method.ladder import Ladder
+from couponry.method.money import label
 from couponry_evaluation.policy.estimators import Estimate, Evidence
 
 MIN_ROWS = 100

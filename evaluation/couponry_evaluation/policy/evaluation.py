@@ -11,7 +11,7 @@ from couponry.config import Objective
 from couponry.errors import InputError
 from couponry.formats.bundle import Bundle
 from couponry.formats.model import Model
-from couponry.method.ladder import label
+from couponry.method.money import label
 from couponry.method.rule import Rule
 from couponry.progress import Progress, silent
 from couponry_evaluation.policy.alignment import align, looks_randomised
@@ -120,7 +120,7 @@ def _evaluate(
             f"the log has no row at a ladder price of {label(rule.floor)} or more, "
             "so it cannot show what meeting that floor earns"
         )
-    rule = replace(rule, ladder=ladder)
+    rule = replace(rule, menu=ladder)
     comparison = Comparison(evidence, rule)
     gain = {method: comparison.gain(method).interval() for method in METHODS}
     policy = comparison.strategy(comparison.policy)

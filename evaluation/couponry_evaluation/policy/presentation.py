@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from couponry.method.ladder import label
+from couponry.method.money import label
 from couponry_evaluation.policy.estimators import METHODS, Interval, Method
 from couponry_evaluation.policy.evaluation import CalibrationPoint, Evaluation
 from couponry_evaluation.report import Report

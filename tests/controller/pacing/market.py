@@ -7,7 +7,7 @@ import numpy as np
 
 from couponry.config import CityConfig
 from couponry.method.days import Day
-from couponry.method.ladder import MICROS
+from couponry.method.money import MICROS
 from couponry_controller.pacing import CityPacing, Sample, Traffic
 from couponry_controller.totals import Totals, total
 from couponry_evaluation.synthetic import LADDER, SyntheticCity

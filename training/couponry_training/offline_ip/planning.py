@@ -11,7 +11,7 @@ from couponry.formats.bundle import Bundle
 from couponry.formats.model import Model
 from couponry.formats.plan import with_plan
 from couponry.limits import MAX_TEXT
-from couponry.method.ladder import label
+from couponry.method.money import label
 from couponry.method.rule import Rule
 from couponry.progress import Progress, silent
 from couponry_training.features import Packer, categories

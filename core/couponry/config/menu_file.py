@@ -1,0 +1,44 @@
+"""The menu file: a table of terms for each coupon, with the baseline first."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from pydantic import Field
+
+from couponry.config.toml_file import Section, read_toml, validate
+from couponry.errors import InputError
+from couponry.method.menu import Coupon
+
+
+class CouponTerms(Section):
+    percent_off: float = Field(default=0.0, strict=True)
+    """The discount as a percentage of the basket: 10 is 10%."""
+    amount_off: float = Field(default=0.0, strict=True)
+    """The discount as an amount, in place of `percent_off`. It never exceeds the basket."""
+    max_discount: float | None = Field(default=None, gt=0, strict=True)
+    """The most that `percent_off` may take off."""
+    min_basket: float = Field(default=0.0, strict=True)
+    """The smallest basket that can use the coupon."""
+    send_cost: float = Field(default=0.0, strict=True)
+    """What each offer costs, whether or not a purchase follows."""
+    applies_to: str = ""
+    """Names the part of an order that is discounted. The terms then only bound the discount."""
+
+
+class MenuFile(Section):
+    coupons: dict[str, CouponTerms]
+
+
+def coupons_of(terms: Mapping[str, CouponTerms]) -> tuple[Coupon, ...]:
+    return tuple(Coupon(name, **some.model_dump(exclude_none=True)) for name, some in terms.items())
+
+
+def read_coupons(menu: str | Path | Mapping[str, Mapping[str, object]]) -> tuple[Coupon, ...]:
+    """Read a menu file, or a mapping from each coupon's name to its terms."""
+    where = "the menu" if isinstance(menu, Mapping) else Path(menu)
+    table = read_toml(where) if isinstance(where, Path) else {"coupons": menu}
+    terms = validate(MenuFile, table, where).coupons
+    try:
+        return coupons_of(terms)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None

@@ -1,0 +1,48 @@
+"""Menus and coupons as gRPC messages."""
+
+from collections.abc import Sequence
+from typing import get_args
+
+from couponry.errors import InputError
+from couponry.method.ladder import Ladder
+from couponry.method.menu import AMOUNTS, Coupon, Form, Menu
+from couponry.method.money import MICROS, to_micros
+from couponry.v1 import engine_pb2 as pb
+
+_FORMS: dict[int, Form] = {pb.MenuForm.Value(f"MENU_FORM_{f.upper()}"): f for f in get_args(Form)}
+
+
+def coupon_message(coupon: Coupon) -> pb.Coupon:
+    message = pb.Coupon(
+        name=coupon.name, percent_off=coupon.percent_off, applies_to=coupon.applies_to
+    )
+    for term in AMOUNTS:
+        setattr(message, f"{term}_micros", to_micros(getattr(coupon, term)))
+    return message
+
+
+def coupon_from(message: pb.Coupon) -> Coupon:
+    amounts = {term: getattr(message, f"{term}_micros") / MICROS for term in AMOUNTS}
+    return Coupon(message.name, message.percent_off, **amounts, applies_to=message.applies_to)
+
+
+def menu_message(menu: Menu) -> pb.Menu:
+    return pb.Menu(
+        coupons=map(coupon_message, menu.coupons),
+        form=pb.MenuForm.Value(f"MENU_FORM_{menu.form.upper()}"),
+        list_price_micros=to_micros(menu.list_price),
+    )
+
+
+def ladder_micros(menu: Menu) -> tuple[int, ...]:
+    """A ladder travels as its prices, which every release reads. Other menus have none."""
+    return menu.micros if isinstance(menu, Ladder) else ()
+
+
+def menu_from(message: pb.Menu, ladder: Sequence[int]) -> Menu:
+    if ladder:
+        return Ladder(tuple(ladder))
+    if message.form not in _FORMS:
+        raise InputError("the menu is missing, or has a form that this release does not know")
+    coupons = tuple(map(coupon_from, message.coupons))
+    return Menu(coupons, _FORMS[message.form], message.list_price_micros / MICROS)
