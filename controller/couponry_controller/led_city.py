@@ -174,7 +174,8 @@ class City:
         )
 
     def _price_status(self, price: int, totals: DayTotals) -> admin_pb2.PriceStatus:
-        sold = {arm: by_price[price] for arm, by_price in totals.items() if price in by_price}
+        name = label(price / MICROS)
+        sold = {arm: by_name[name] for arm, by_name in totals.items() if name in by_name}
         expected = self._exposure.expected
         made = sum(t.purchases + t.fully_refunded for arm, t in sold.items() if arm in expected)
         return admin_pb2.PriceStatus(

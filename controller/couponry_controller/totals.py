@@ -12,11 +12,17 @@ class Totals:
 
     purchases: int = 0
     revenue_micros: int = 0
+    """Money paid and kept."""
     spend_micros: int = 0
+    """The discounts of `purchases`."""
     fully_refunded: int = 0
     """Purchases that were made but are not in `purchases`."""
     delay_seconds: float = 0.0
     """From offer to report, summed over `purchases + fully_refunded`."""
+    refunded_micros: int = 0
+    """Money given back on `purchases`, by partial refunds."""
+    sending_micros: int = 0
+    """What it cost to make the offers, bought or not."""
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(
@@ -25,6 +31,8 @@ class Totals:
             self.spend_micros + other.spend_micros,
             self.fully_refunded + other.fully_refunded,
             self.delay_seconds + other.delay_seconds,
+            self.refunded_micros + other.refunded_micros,
+            self.sending_micros + other.sending_micros,
         )
 
     @property
@@ -32,9 +40,9 @@ class Totals:
         return self.revenue_micros / self.purchases / MICROS if self.purchases else None
 
 
-DayTotals = dict[str, dict[int, Totals]]
-"""One city's day: by arm, then by the offered price in micros."""
+DayTotals = dict[str, dict[str, Totals]]
+"""One city's day: by arm, then by the coupon's name."""
 
 
-def total(arms: Iterable[dict[int, Totals]]) -> Totals:
-    return sum((totals for by_price in arms for totals in by_price.values()), Totals())
+def total(arms: Iterable[dict[str, Totals]]) -> Totals:
+    return sum((totals for by_coupon in arms for totals in by_coupon.values()), Totals())

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from couponry.formats.tokens import Claims
+from couponry.method.money import MICROS, label
 from couponry_controller.ledger.database import Database, Row, Session
 from couponry_controller.totals import DayTotals, Totals
 
@@ -185,9 +186,10 @@ def totals_of(database: Database, days: Mapping[str, int]) -> dict[str, DayTotal
             list(days),
         )
     totals: dict[str, DayTotals] = {city: {} for city in days}
-    for day, city, arm, price, *sums in rows:
+    for day, city, arm, price, count, revenue, spend, returned, delay in rows:
         if days[city] == day:
-            totals[city].setdefault(arm, {})[price] = Totals(*sums)
+            cell = Totals(count, revenue, spend, returned, delay, count * price - revenue)
+            totals[city].setdefault(arm, {})[label(price / MICROS)] = cell
     return totals
 
 

@@ -60,7 +60,7 @@ class Budget:
         """What a purchase at each price adds to the slack."""
         return self.prices * sales.kept - self.floor
 
-    def recorded_slack(self, by_price: dict[int, Totals]) -> float:
+    def recorded_slack(self, by_price: dict[str, Totals]) -> float:
         cells = by_price.values()
         return sum(cell.revenue_micros / MICROS - self.floor * cell.purchases for cell in cells)
 

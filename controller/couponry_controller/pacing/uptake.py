@@ -94,7 +94,7 @@ class Sales:
     refunded_lately: float = 0.0
 
     @classmethod
-    def start(cls, prior: Floats, ladder: Ladder, by_price: dict[int, Totals]) -> Self:
+    def start(cls, prior: Floats, ladder: Ladder, by_price: dict[str, Totals]) -> Self:
         expected, fresh, still_open, due, seen = np.zeros((5, len(ladder)))
         return cls(prior, prior, expected, fresh, still_open, due, seen, _counts(ladder, by_price))
 
@@ -106,7 +106,7 @@ class Sales:
         self.fresh += expected
 
     def report(
-        self, ladder: Ladder, by_price: dict[int, Totals], waits: float, comparable: bool
+        self, ladder: Ladder, by_price: dict[str, Totals], waits: float, comparable: bool
     ) -> Floats:
         """Take in a report, `waits` mean delays after the one before. Return its purchases.
 
@@ -124,9 +124,9 @@ class Sales:
         self.open, self.fresh, self.counted = still_open, np.zeros(len(ladder)), counts
         return new
 
-    def report_refunds(self, ladder: Ladder, by_price: dict[int, Totals], silence: float) -> None:
-        offered = sum(price * cell.purchases for price, cell in by_price.items()) / MICROS
-        refunded = offered - sum(cell.revenue_micros for cell in by_price.values()) / MICROS
+    def report_refunds(self, ladder: Ladder, by_price: dict[str, Totals], silence: float) -> None:
+        refunded = sum(cell.refunded_micros for cell in by_price.values()) / MICROS
+        offered = refunded + sum(cell.revenue_micros for cell in by_price.values()) / MICROS
         self.kept = 1 - refunded / (offered + _PRICE_EVIDENCE * ladder.list_price)
         self.refunded_lately *= math.exp(-silence / _REFUND_MEMORY)
         self.refunded_lately += max(refunded - self.refunded, 0.0)
@@ -136,7 +136,7 @@ class Sales:
         """Purchases still to be reported for the offers made so far."""
         return (self.open + self.fresh) * self.ratios
 
-    def awaited_after(self, ladder: Ladder, by_price: dict[int, Totals]) -> Floats:
+    def awaited_after(self, ladder: Ladder, by_price: dict[str, Totals]) -> Floats:
         """`awaited`, less what totals newer than the last report already hold."""
         arrived = np.maximum(_counts(ladder, by_price) - self.counted, 0.0)
         return np.maximum(self.awaited() - arrived, 0.0)
@@ -145,5 +145,5 @@ class Sales:
         return self.expected * self.ratios / max(self.offers, 1.0)
 
 
-def _counts(ladder: Ladder, by_price: dict[int, Totals]) -> Floats:
-    return np.array([by_price[m].purchases if m in by_price else 0 for m in ladder.micros], float)
+def _counts(ladder: Ladder, by_price: dict[str, Totals]) -> Floats:
+    return np.array([by_price[m].purchases if m in by_price else 0 for m in ladder.names], float)

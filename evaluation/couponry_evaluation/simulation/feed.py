@@ -4,6 +4,7 @@ import numpy as np
 
 from couponry.arrays import Floats, Ints
 from couponry.method.ladder import Ladder
+from couponry.method.money import MICROS, label
 from couponry_controller.totals import Totals
 from couponry_evaluation.simulation.scenario import Period
 from couponry_evaluation.simulation.world import Crowd
@@ -39,7 +40,7 @@ class PurchaseFeed:
             np.add.at(self._coming[:, _HALVED], (ticks, places), refunded == 0.5)
             np.add.at(self._coming[:, _RETURNED], (ticks, places), refunded == 1)
 
-    def totals(self, tick: int) -> dict[int, Totals]:
+    def totals(self, tick: int) -> dict[str, Totals]:
         """What the ledger holds at a tick. Ticks are asked for in order."""
         self._recorded += self._coming[self._read : tick + 1].sum(axis=0)
         self._read = tick + 1
@@ -48,7 +49,9 @@ class PurchaseFeed:
             made, halved, returned, waited = column
             kept = int(made - returned)
             revenue = kept * price - int(halved) * (price // 2)
-            totals[price] = Totals(kept, revenue, kept * (top - price), int(returned), waited)
+            totals[label(price / MICROS)] = Totals(
+                kept, revenue, kept * (top - price), int(returned), waited, kept * price - revenue
+            )
         return totals
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from couponry.config import CityConfig
 from couponry.method.days import Day
-from couponry.method.money import MICROS
+from couponry.method.money import MICROS, label
 from couponry_controller.pacing import CityPacing, Sample, Traffic
 from couponry_controller.totals import Totals, total
 from couponry_evaluation.synthetic import LADDER, SyntheticCity
@@ -77,7 +77,8 @@ class Market:
         for price, count in zip(LADDER.micros, np.bincount(places, minlength=5), strict=True):
             count, coupon = int(count), LADDER.micros[-1] - price
             added = Totals(count, count * price, count * coupon, 0, count * delay)
-            by_price[price] = by_price.get(price, Totals()) + added
+            name = label(price / MICROS)
+            by_price[name] = by_price.get(name, Totals()) + added
 
     def trade(self, customers: int | Callable[[float], int], until=1.0, ticks=96, shift=0.0):
         """Sell to so many customers a tick, with `ticks` ticks in a whole day."""
