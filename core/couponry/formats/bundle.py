@@ -24,7 +24,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from couponry.arrays import Floats
 from couponry.errors import InputError
@@ -112,7 +112,9 @@ class Bundle:
                 if sum(entry.file_size for entry in archive.infolist()) > MAX_BUNDLE_BYTES:
                     raise InputError(f"the bundle is over the limit of {MAX_BUNDLE_BYTES} bytes")
                 return cls._open(archive.read, "the bundle")
-        except (zipfile.BadZipFile, EOFError, NotImplementedError) as error:
+        except InputError:
+            raise
+        except Exception as error:  # zipfile's and its decompressors' share no narrower base
             raise InputError(f"the bundle is damaged: {error}") from error
 
     @classmethod
@@ -177,9 +179,10 @@ class Bundle:
     @cached_property
     def sample(self) -> Curves:
         """The curves of held-out customers."""
-        menu = self.menu
+        menu, stored = self.menu, self.array(CURVES)
         try:
-            stored = np.load(io.BytesIO(self.files[CURVES]), allow_pickle=False)
+            if stored.dtype.kind != "f":
+                raise ValueError(f"it holds {stored.dtype}")
             if isinstance(menu, Ladder):
                 sample = Curves.of(menu, stored)
             else:
@@ -187,9 +190,20 @@ class Bundle:
                 sizes = baskets[:, 0] if menu.form == "basket" else baskets
                 sample = Curves.of(menu, conversions, sizes, discounts)
             sample.check(menu)
-        except (ValueError, TypeError, IndexError, EOFError, MemoryError) as error:
+        except (ValueError, TypeError, IndexError) as error:
             raise InputError(f"bundle {self.version} has no usable sample of curves") from error
         return sample
+
+    def array(self, name: str) -> np.ndarray[Any, Any]:
+        """One of the .npy files, as a view of its bytes, so that no header can claim memory."""
+        file = io.BytesIO(self.files[name])
+        try:
+            np.lib.format.read_magic(file)
+            shape, by_column, kind = np.lib.format.read_array_header_1_0(file)
+            values = np.frombuffer(self.files[name], kind, offset=file.tell())
+            return values.reshape(shape, order="F" if by_column else "C")
+        except Exception as error:  # the header is Python text, and fails in as many ways
+            raise InputError(f"bundle {self.version} is damaged: {name} is no array") from error
 
     @property
     def curves(self) -> Floats:
@@ -222,7 +236,7 @@ def _parse_manifest(text: bytes, what: str) -> Manifest:
         manifest = (
             Manifest.model_validate(fields) if version in range(1, FORMAT_VERSION + 1) else None
         )
-    except (ValidationError, ValueError, TypeError, KeyError) as error:
+    except (ValueError, TypeError, KeyError, RecursionError) as error:
         raise InputError(f"{what} is damaged: {MANIFEST} is not a valid manifest") from error
     if manifest is None:
         raise InputError(

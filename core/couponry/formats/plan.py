@@ -1,20 +1,20 @@
-"""The Offline-IP plan: a price for each known customer, decided the day before."""
+"""The Offline-IP plan: a coupon for each known customer, decided the day before."""
 
 import hashlib
-import io
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from couponry.arrays import Ints
+from couponry.errors import InputError
 from couponry.formats.bundle import PLAN, Bundle, array_bytes
 
 _ROW = np.dtype([("customer", "<u8"), ("place", "u1")])
 
 
 def with_plan(bundle: Bundle, customer_ids: Iterable[str], places: Ints) -> Bundle:
-    """Return `bundle` with each customer's place on its ladder. Ids are stored as hashes."""
+    """Return `bundle` with each customer's place on its menu. Ids are stored as hashes."""
     rows = np.empty(len(places), _ROW)
     rows["customer"], rows["place"] = _hashes(customer_ids), places
     return bundle.with_files({PLAN: array_bytes(rows[np.argsort(rows["customer"])])})
@@ -22,11 +22,14 @@ def with_plan(bundle: Bundle, customer_ids: Iterable[str], places: Ints) -> Bund
 
 class Plan:
     def __init__(self, bundle: Bundle) -> None:
-        rows = np.load(io.BytesIO(bundle.files[PLAN]), allow_pickle=False)
+        rows = bundle.array(PLAN)
+        fits = rows.dtype == _ROW and rows.ndim == 1 and len(rows) > 0
+        if not (fits and rows["place"].max() < len(bundle.menu)):
+            raise InputError(f"bundle {bundle.version} is damaged: {PLAN} is no plan for its menu")
         self._customers, self._places = rows["customer"].copy(), rows["place"].astype(np.int8)
 
     def look_up(self, customer_ids: Iterable[str]) -> Ints:
-        """Each customer's place on the ladder, or -1 for one the plan does not know."""
+        """Each customer's place on the menu, or -1 for one the plan does not know."""
         hashes = _hashes(customer_ids)
         rows = np.searchsorted(self._customers, hashes).clip(max=len(self._customers) - 1)
         return np.where(self._customers[rows] == hashes, self._places[rows], -1)
