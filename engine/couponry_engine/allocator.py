@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from couponry.errors import InputError, Unavailable
-from couponry.formats.tokens import Claims, Issue
+from couponry.formats.tokens import Claims, Issue, Rows, Stamps
 from couponry.limits import MAX_TEXT
 from couponry.v1.engine_pb2 import REASON_STALE, AllocateRequest, Offer
 from couponry_engine import draws
@@ -68,7 +68,7 @@ class Allocator:
         limit = request.eligible_prices_micros
         if claims.expires_at_ms <= now * 1000 or (limit and claims.price_micros not in limit):
             return None
-        terms = _terms(claims, claims.price_micros, claims.reason)
+        terms = _terms(claims, claims.basket_micros, claims.price_micros, claims.reason)
         terms.shown_again = True
         return terms, request.offer_token, claims.conversion
 
@@ -78,16 +78,17 @@ class Allocator:
         decisions = arm.decide(crowd, day, REASON_STALE if stale else city.snapshot.mode)
 
         expires_at_ms = int((now + city.snapshot.offer_seconds) * 1000)
-        numbers = self._issuer, day, int(now * 1000), expires_at_ms, prices[-1], arm.lam
+        numbers = self._issuer, day, int(now * 1000), expires_at_ms, arm.lam
         issue = Issue(*numbers, city.name, arm.name, arm.model_version)
         serials = range(self._serial, self._serial + len(crowd.positions))
         self._serial = serials.stop
         offered = [prices[place] for place in decisions.offered.tolist()]
         conversions, reasons = decisions.conversions.tolist(), decisions.reasons.tolist()
-        rows = zip(serials, offered, conversions, reasons, crowd.customer_ids, strict=True)
-        tokens = self._state.keyring.sign(issue, rows)
+        places = decisions.offered.tolist()
+        rows = Rows(serials, places, offered, conversions, reasons, crowd.customer_ids)
+        tokens = self._state.keyring.sign(issue, Stamps(city.ladder), rows)
         kinds = list(zip(offered, reasons, strict=True))
-        terms = {kind: _terms(issue, *kind) for kind in set(kinds)}
+        terms = {kind: _terms(issue, prices[-1], *kind) for kind in set(kinds)}
         for position, kind, token, conversion in zip(
             crowd.positions, kinds, tokens, conversions, strict=True
         ):
@@ -113,10 +114,10 @@ def _gather(city: City, arrived: list[_Arrival], answers: list[Any]) -> Crowd:
     return crowd.only(np.delete(np.arange(len(arrived)), list(faults))) if faults else crowd
 
 
-def _terms(issue: Issue | Claims, price_micros: int, reason: Any) -> Offer:
+def _terms(issue: Issue | Claims, basket_micros: int, price_micros: int, reason: Any) -> Offer:
     return Offer(
         price_micros=price_micros,
-        coupon_micros=issue.list_price_micros - price_micros,
+        coupon_micros=basket_micros - price_micros,
         lambda_value=issue.lam,
         arm=issue.arm,
         model_version=issue.model_version,

@@ -1,38 +1,78 @@
+import base64
+import hashlib
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from couponry.errors import InputError
-from couponry.formats.tokens import Issue, Key, Keyring
+from couponry.formats.tokens import Claims, Issue, Key, Keyring, Rows, Stamps
+from couponry.method.ladder import Ladder
+from couponry.method.menu import Coupon, Menu
 
 OLD, NEW = Key(1, b"a" * 32, 0), Key(2, b"b" * 32, 100)
-ISSUE = Issue(7, 740_000, 50_000, 60_000, 16_000_000, 0.75, "杭州", "main", "abc")
+ISSUE = Issue(7, 740_000, 50_000, 60_000, 0.75, "杭州", "main", "abc")
+LADDER = Ladder.of([8, 12, 16])
+MENU = Menu((Coupon("none"), Coupon("ten", 10, 0, 8, 20.5, 0.25, "shoes")), "basket")
+SEEDED = settings(max_examples=100, derandomize=True, deadline=None)
 
 
-def token(keyring, customer="c", issue=ISSUE):
-    return next(keyring.sign(issue, [(3, 12_000_000, 0.25, 1, customer)]))
+def token(keyring, customer="c", issue=ISSUE, menu=LADDER):
+    rows = Rows([3], [1], [16_000_000], [0.25], [1], [customer])
+    return next(keyring.sign(issue, Stamps(menu), rows))
 
 
-@settings(max_examples=100, derandomize=True, deadline=None)
-@given(st.text(min_size=1, max_size=256))
-def test_claims_come_back_whatever_the_customer_id(customer):
-    claims = Keyring([OLD]).verify(token(Keyring([OLD]), customer))
-    assert claims == (*ISSUE[:6], 3, 12_000_000, 0.25, 1, *ISSUE[6:], customer)
+@SEEDED
+@given(st.text(min_size=1, max_size=256), st.sampled_from([LADDER, MENU]))
+def test_claims_come_back_whatever_the_customer_id(customer, menu):
+    claims = Keyring([OLD]).verify(token(Keyring([OLD]), customer, menu=menu))
+    assert claims == Claims(*ISSUE, 3, menu.coupons[1], menu.form, 16_000_000, 0.25, 1, customer)
+
+
+def test_ladders_token_is_the_one_that_the_first_release_signs():
+    assert token(Keyring([OLD])) == (
+        "AQEAAAAHAAAAAAAAAKBKCwBQwwAAAAAAAGDqAAAAAAAAACT0AAAAAAAAAAAAAADoPwMAAAAAAAAAABu3"
+        "AAAAAAAAAIA-AeadreW3ngBtYWluAGFiYwBjeda6b664502f08b7cfb2eeea5f7c22ae"
+    )
 
 
 def test_longest_names_fit_the_token_limit():
-    issue = ISSUE._replace(city="𠀀" * 64, arm="𠀀" * 64, model_version="f" * 16)
-    assert Keyring([OLD]).verify(token(Keyring([OLD]), "𠀀" * 256, issue)).serial == 3
+    long = "𠀀" * 64
+    issue = ISSUE._replace(city=long, arm=long, model_version="f" * 16)
+    menu = Menu((Coupon("none"), Coupon(long, 5, applies_to=long)), "amount")
+    assert Keyring([OLD]).verify(token(Keyring([OLD]), long * 4, issue, menu)).serial == 3
 
 
-def test_every_altered_or_cut_token_is_refused():
+@pytest.mark.parametrize("menu", [LADDER, MENU])
+def test_every_altered_or_cut_token_is_refused(menu):
     keyring = Keyring([OLD])
-    genuine = token(keyring)
+    genuine = token(keyring, menu=menu)
     for place, character in enumerate(genuine):
         swapped = genuine[:place] + ("B" if character == "A" else "A") + genuine[place + 1 :]
         for altered in (swapped, genuine[:place], f"{genuine[:place]}={genuine[place:]}", "é"):
             with pytest.raises(InputError, match="offer token"):
                 keyring.verify(altered)
+
+
+@settings(SEEDED, max_examples=400)
+@given(st.sampled_from([LADDER, MENU]), st.integers(0, 250), st.integers(0, 40), st.text())
+def test_token_with_any_stretch_replaced_is_itself_or_a_clear_error(menu, start, length, text):
+    keyring = Keyring([OLD])
+    genuine = token(keyring, menu=menu)
+    damaged = genuine[:start] + text + genuine[start + length :]
+    if damaged == genuine:
+        assert keyring.verify(damaged).serial == 3
+    else:
+        with pytest.raises(InputError, match="offer token"):
+            keyring.verify(damaged)
+
+
+def test_genuine_token_of_a_later_release_is_refused_by_its_version():
+    claims = base64.urlsafe_b64decode(token(Keyring([OLD]))[:-32] + "==")
+    text = base64.urlsafe_b64encode(b"\3" + claims[1:]).rstrip(b"=")
+    mac = hashlib.blake2b(text, key=OLD.secret, digest_size=16).hexdigest()
+    with pytest.raises(InputError, match="format version 3; this release reads up to version 2"):
+        Keyring([OLD]).verify(text.decode() + mac)
 
 
 def test_token_of_another_system_is_refused():

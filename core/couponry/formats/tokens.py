@@ -1,7 +1,17 @@
 """Offer tokens: an offer's facts under a keyed hash, so that a purchase needs no look-up.
 
 A token is URL-safe base64 of the claims, followed by 32 hex digits of keyed BLAKE2b over that
-text. It is signed, not encrypted.
+text. It is signed, not encrypted. The claims are, in order:
+
+| Part | Holds |
+|---|---|
+| head | the format version, the key's id, and the numbers of an `Issue` |
+| row | the serial, an amount, the conversion and the reason |
+| terms | only in version 2: the menu's form and the coupon's numbers |
+| texts | NUL between: in version 2 the coupon's name and `applies_to`; city, arm, model, customer |
+
+A ladder's token is version 1, which every release reads. Its row's amount is the price, from which
+the coupon follows. Any other menu's is version 2, and its row's amount is the basket.
 """
 
 import binascii
@@ -10,15 +20,19 @@ import hmac
 import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 from couponry.errors import InputError
 from couponry.limits import MAX_TOKEN
+from couponry.method.ladder import Ladder, price_coupon
+from couponry.method.menu import AMOUNTS, Coupon, Form, Menu
+from couponry.method.money import MICROS, to_micros
 
-FORMAT_VERSION = 1
-# Version, key id, then the numbers of `Claims` in order. Its texts follow, separated by NUL.
-_SHARED, _OWN = struct.Struct("<BIqiqqqd"), struct.Struct("<qqfB")
-_NUMBERS = struct.Struct(_SHARED.format + _OWN.format[1:])
+LADDER_VERSION, MENU_VERSION = 1, 2
+_HEAD, _ROW, _TERMS = struct.Struct("<BIqiqqqd"), struct.Struct("<qqfB"), struct.Struct("<Bd4q")
+_NUMBERS = struct.Struct(_HEAD.format + _ROW.format[1:])
+_FORMS: tuple[Form, ...] = ("list_price", "basket", "amount", "none")  # stored by place
 _MAC_DIGITS = 32
 _TO_URL, _FROM_URL = bytes.maketrans(b"+/", b"-_"), bytes.maketrans(b"-_", b"+/")
 
@@ -30,11 +44,21 @@ class Issue(NamedTuple):
     day: int
     offered_at_ms: int
     expires_at_ms: int
-    list_price_micros: int
     lam: float
     city: str
     arm: str
     model_version: str
+
+
+class Rows(NamedTuple):
+    """What differs between those offers. Every field has an entry per offer."""
+
+    serials: Iterable[int]
+    places: Iterable[int]
+    baskets_micros: Iterable[int]
+    conversions: Iterable[float]
+    reasons: Iterable[int]
+    customer_ids: Iterable[str]
 
 
 class Claims(NamedTuple):
@@ -43,16 +67,37 @@ class Claims(NamedTuple):
     day: int
     offered_at_ms: int
     expires_at_ms: int
-    list_price_micros: int
     lam: float
-    serial: int
-    price_micros: int
-    conversion: float
-    reason: int
     city: str
     arm: str
     model_version: str
+    serial: int
+    coupon: Coupon
+    form: Form
+    basket_micros: int
+    """The list price, or the basket at the time of the offer; 0 if neither is known."""
+    conversion: float
+    reason: int
     customer_id: str
+
+    @property
+    def price_micros(self) -> int:
+        """What the coupon leaves of that basket."""
+        return self.basket_micros - self.coupon.discount_micros(self.basket_micros)
+
+    @property
+    def list_price_micros(self) -> int:
+        return self.basket_micros
+
+
+class Stamps:
+    """A menu's coupons as tokens state them, worked out once for all its offers."""
+
+    def __init__(self, menu: Menu) -> None:
+        self.list_price_micros = to_micros(menu.list_price)
+        self.prices_micros = menu.micros if isinstance(menu, Ladder) else ()
+        self.version = LADDER_VERSION if self.prices_micros else MENU_VERSION
+        self.terms = [b"" if self.prices_micros else _stamp(c, menu.form) for c in menu.coupons]
 
 
 @dataclass(frozen=True)
@@ -70,15 +115,17 @@ class Keyring:
             for key in self.keys
         }
 
-    def sign(self, issue: Issue, rows: Iterable[tuple[int, int, float, int, str]]) -> Iterator[str]:
-        """Yield a token per row of (serial, price in micros, conversion, reason, customer id)."""
+    def sign(self, issue: Issue, stamps: Stamps, rows: Rows) -> Iterator[str]:
+        """Yield a token per row."""
         started = [key for key in self.keys if key.signs_from * 1000 <= issue.offered_at_ms]
         key = started[-1] if started else self.keys[0]
-        shared = _SHARED.pack(FORMAT_VERSION, key.id, *issue[:6])
-        names = "\0".join([*issue[6:], ""]).encode()
-        pack, new_mac = _OWN.pack, self._macs[key.id].copy
-        for serial, price, conversion, reason, customer_id in rows:
-            claims = shared + pack(serial, price, conversion, reason) + names + customer_id.encode()
+        head = _HEAD.pack(stamps.version, key.id, *issue[:4], stamps.list_price_micros, issue.lam)
+        names = f"{issue.city}\0{issue.arm}\0{issue.model_version}\0".encode()
+        pack, new_mac = _ROW.pack, self._macs[key.id].copy
+        prices, terms = stamps.prices_micros, stamps.terms
+        for serial, place, basket, conversion, reason, customer_id in zip(*rows, strict=True):
+            row = pack(serial, prices[place] if prices else basket, conversion, reason)
+            claims = b"".join((head, row, terms[place], names, customer_id.encode()))
             text = binascii.b2a_base64(claims).translate(_TO_URL, b"=\n")
             mac = new_mac()
             mac.update(text)
@@ -91,14 +138,45 @@ class Keyring:
         text = token[:-_MAC_DIGITS].encode()
         try:
             claims = binascii.a2b_base64(text.translate(_FROM_URL) + b"==")
-            numbers = _NUMBERS.unpack_from(claims)
+            version, key_id, *numbers = _NUMBERS.unpack_from(claims)
         except (binascii.Error, struct.error):
             raise InputError("the offer token is malformed") from None
-        if numbers[0] != FORMAT_VERSION or numbers[1] not in self._macs:
+        if key_id not in self._macs:
             raise InputError("the offer token was not signed with a current key of this system")
-        mac = self._macs[numbers[1]].copy()
+        mac = self._macs[key_id].copy()
         mac.update(text)
         if not hmac.compare_digest(mac.hexdigest(), token[-_MAC_DIGITS:]):
             raise InputError("the offer token's signature is wrong")
-        texts = claims[_NUMBERS.size :].decode().split("\0", 3)
-        return Claims._make((*numbers[2:], *texts))
+
+        issuer, day, offered_at, expires_at, list_price, lam, serial, amount, *outlook = numbers
+        rest = claims[_NUMBERS.size :]
+        if version == LADDER_VERSION:
+            coupon, form, basket = _price_coupon(amount, list_price), _FORMS[0], list_price
+        elif version == MENU_VERSION:
+            name, applies_to, after = rest[_TERMS.size :].split(b"\0", 2)
+            coupon = _stamped_coupon(rest[: _TERMS.size], name, applies_to)
+            form, basket, rest = _FORMS[rest[0]], amount, after
+        else:
+            raise InputError(
+                f"the offer token has format version {version}; "
+                f"this release reads up to version {MENU_VERSION}"
+            )
+        *names, customer_id = rest.decode().split("\0", 3)
+        issue = issuer, day, offered_at, expires_at, lam, *names
+        return Claims._make((*issue, serial, coupon, form, basket, *outlook, customer_id))
+
+
+def _stamp(coupon: Coupon, form: Form) -> bytes:
+    amounts = (to_micros(getattr(coupon, term)) for term in AMOUNTS)
+    numbers = _TERMS.pack(_FORMS.index(form), coupon.percent_off, *amounts)
+    return numbers + f"{coupon.name}\0{coupon.applies_to}\0".encode()
+
+
+@lru_cache(4096)
+def _stamped_coupon(numbers: bytes, name: bytes, applies_to: bytes) -> Coupon:
+    _, percent_off, *micros = _TERMS.unpack(numbers)
+    amounts = {term: amount / MICROS for term, amount in zip(AMOUNTS, micros, strict=True)}
+    return Coupon(name.decode(), percent_off, **amounts, applies_to=applies_to.decode())
+
+
+_price_coupon = lru_cache(4096)(price_coupon)
