@@ -2,21 +2,30 @@
 
 import math
 import re
-from datetime import time
+from datetime import date, time
 from functools import cache
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 from zoneinfo import available_timezones
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from couponry.config.gains import PidGains
+from couponry.config.menu_file import CouponTerms, coupons_of
 from couponry.config.toml_file import Section
 from couponry.errors import InputError, suggestion
 from couponry.limits import MAX_ARMS
+from couponry.method.days import FIRST_REAL_DAY
+from couponry.method.ladder import Ladder
+from couponry.method.menu import Form, Menu
 from couponry.method.objective import Objective
+
+if TYPE_CHECKING:
+    from couponry.method.budget import Budget
 
 PacerName = Literal["forecast", "pid", "fixed"]
 Strategy = Literal["ldm-ir", "ldm", "random", "manual", "offline-ip"]
+
+_LONGEST_CAMPAIGN = 731  # days
 
 _timezones = cache(available_timezones)
 
@@ -58,13 +67,19 @@ class Segment(Section):
 
 class ArmConfig(Section):
     strategy: Strategy = "ldm-ir"
-    """How the arm picks a price."""
+    """How the arm picks a coupon."""
     share: float = Field(default=1.0, ge=0, le=1)
     """The share of customers in this arm. A city's shares add up to 1."""
     model: str | None = None
     """A bundle for this arm alone, in place of the city's."""
     prices: dict[str, float] = {}
     """For `manual`: a ladder price per segment. Everyone else gets the list price."""
+    coupons: dict[str, str] = {}
+    """For `manual`, in place of `prices`: a coupon's name per segment. Others get the baseline."""
+
+    @property
+    def needs_model(self) -> bool:
+        return self.strategy not in ("random", "manual")
 
     @property
     def paced(self) -> bool:
@@ -76,12 +91,22 @@ class CityConfig(Section):
     """The bundle's folder. A city with only `random` and `manual` arms needs none."""
     min_average_price: float | None = Field(default=None, gt=0)
     """The floor on the day's average price paid."""
+    max_discount_rate: float | None = Field(default=None, ge=0)
+    """In place of a floor: the most of the day's gross that may be spent, so 0.05 for 5%."""
     max_daily_spend: float | None = Field(default=None, gt=0, le=1e12)
-    """A cap on the day's coupon spend, beside or in place of the floor."""
+    """A cap on the day's spend, beside or in place of a floor or a rate."""
+    max_total_spend: float | None = Field(default=None, gt=0, le=1e12)
+    """A campaign's sum, paced from `starts` to `ends`, beside or in place of the other limits."""
+    starts: date | None = None
+    """The first day with coupons. Before it, everyone gets the baseline."""
+    ends: date | None = None
+    """The last day with coupons. After it, everyone gets the baseline."""
     objective: Objective = "revenue"
-    """What to maximise."""
+    """What to maximise. For a menu with no money, the default is `conversions`."""
     unit_cost: float = Field(default=0.0, ge=0)
     """The cost of one sale, for the `profit` objective."""
+    margin: float | None = None
+    """For `profit`, in place of `unit_cost`: the share of gross left after the cost of goods."""
     timezone: str = "UTC"
     """An IANA time zone."""
     day_starts_at: time = time(6)
@@ -91,17 +116,17 @@ class CityConfig(Section):
     pid: PidGains = PidGains()
     """Gains for the `pid` pacer."""
     safe_days: float | None = Field(default=None, ge=0.5, lt=1)
-    """Aim above the floor, so as to end at or above it on this share of days."""
+    """Aim inside the floor or rate, so as to keep it on this share of days."""
     history_days: int = Field(default=7, ge=1, le=28)
     """How many past days set the starting λ and the traffic shape (the paper's T0)."""
     offer_minutes: float = Field(default=30.0, gt=0, le=1440)
     """How long an offer is valid."""
     paused: bool = False
-    """Offer everyone the list price."""
+    """Offer everyone the baseline."""
     shadow: bool = False
-    """Log each decision, but offer the list price."""
+    """Log each decision, but offer the baseline."""
     exploration: Literal["counted", "separate"] = "counted"
-    """Whether paced arms make up for what the other arms spend, or each holds the floor alone."""
+    """Whether paced arms make up for what the other arms spend, or each holds the rate alone."""
     salt: str = ""
     """Changing it deals customers into arms afresh."""
     arms: dict[Name, ArmConfig] = Field(default={"main": ArmConfig()}, max_length=MAX_ARMS)
@@ -110,6 +135,12 @@ class CityConfig(Section):
     """Groups of customers, for `manual` arms and reports. The first match wins."""
     ladder: list[float] = []
     """The prices of a city with no model."""
+    coupons: dict[str, CouponTerms] = {}
+    """In place of `ladder`: the menu of a city with no model, baseline first, as in a menu file."""
+    form: Form | None = None
+    """What is known of an order under `coupons`. By default `basket`, if a coupon needs one."""
+    list_price: float | None = Field(default=None, gt=0)
+    """Under `coupons`, the size of every order, if it is fixed."""
     features: dict[str, Literal["numeric", "categorical"]] = {}
     """Features to accept and log, beyond those of the city's bundles."""
 
@@ -129,24 +160,99 @@ class CityConfig(Section):
             return time(*map(int, value.split(":")))  # type: ignore[arg-type]
         raise ValueError('write a local time such as "06:00"')
 
+    @field_validator("starts", "ends", mode="before")
+    @classmethod
+    def _is_a_date(cls, value: object) -> object:
+        if isinstance(value, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", value):
+            value = date.fromisoformat(value)
+        if value is None or (type(value) is date and value.toordinal() >= FIRST_REAL_DAY):
+            return value
+        raise ValueError("write a date such as 2026-03-01; each day begins at day_starts_at")
+
+    @property
+    def has_rate(self) -> bool:
+        """A floor is a way to state a rate."""
+        return self.min_average_price is not None or self.max_discount_rate is not None
+
+    @property
+    def has_cap(self) -> bool:
+        return bool(self.max_daily_spend or self.max_total_spend)
+
+    @property
+    def budget(self) -> "Budget":
+        """The limits on one day. No day of a campaign may spend more than its whole sum."""
+        from couponry.method.budget import Budget  # it loads NumPy, which a config has no need of
+
+        return Budget(
+            self.min_average_price,
+            self.max_discount_rate,
+            min(filter(None, (self.max_daily_spend, self.max_total_spend)), default=None),
+            self.objective if "objective" in self.model_fields_set else None,
+            self.unit_cost,
+            self.margin,
+        )
+
+    @property
+    def menu(self) -> Menu | None:
+        """The ladder or menu that these settings give, if any. Bundles bring their own."""
+        if not self.coupons:
+            return Ladder.of(self.ladder) if self.ladder else None
+        coupons = coupons_of(self.coupons)
+        sized = self.has_rate or any(coupon.discounts or coupon.min_basket for coupon in coupons)
+        usual: Form = "list_price" if self.list_price else "basket" if sized else "none"
+        return Menu(coupons, self.form or usual, self.list_price or 0.0)
+
+    def campaign_days(self, today: int) -> range:
+        """The numbers of the days with coupons. In a trial, its first day stands for `starts`."""
+        first = self.starts.toordinal() if self.starts else FIRST_REAL_DAY
+        last = (self.ends or date.max).toordinal()
+        return range(first, last + 1) if today >= FIRST_REAL_DAY else range(1, last - first + 2)
+
     @model_validator(mode="after")
-    def _is_consistent(self) -> Self:
+    def _arms_are_consistent(self) -> Self:
         total = sum(arm.share for arm in self.arms.values())
         if not math.isclose(total, 1, abs_tol=1e-6):
             raise ValueError(f"the arms' shares add up to {total:g}, not 1")
         segments = [segment.name for segment in self.segments]
         for name, arm in self.arms.items():
-            if arm.strategy not in ("random", "manual") and not (arm.model or self.model):
+            if arm.needs_model and not (arm.model or self.model):
                 raise ValueError(f"arm {name!r} ({arm.strategy}) needs a model")
-            if arm.paced and not (self.min_average_price or self.max_daily_spend):
-                raise ValueError("give a budget: min_average_price, max_daily_spend or both")
-            if bool(arm.prices) != (arm.strategy == "manual"):
-                raise ValueError(f"arm {name!r}: a manual arm needs prices, and no other takes any")
-            for segment in arm.prices.keys() - segments:
+            if arm.paced and not (self.has_rate or self.has_cap):
+                raise ValueError(
+                    "give a budget: min_average_price, max_discount_rate, max_daily_spend or "
+                    "max_total_spend"
+                )
+            if bool(arm.prices) + bool(arm.coupons) != (arm.strategy == "manual"):
+                raise ValueError(
+                    f"arm {name!r}: a manual arm needs prices or else coupons, "
+                    "and no other takes any"
+                )
+            for segment in (arm.prices.keys() | arm.coupons.keys()) - set(segments):
                 raise ValueError(
                     f"arm {name!r} prices the unknown segment {segment!r}"
                     f"{suggestion(segment, segments)}"
                 )
-        if not (self.ladder or self.model or any(arm.model for arm in self.arms.values())):
-            raise ValueError("a city with no model needs a ladder")
+        return self
+
+    @model_validator(mode="after")
+    def _has_one_menu(self) -> Self:
+        if self.ladder and self.coupons:
+            raise ValueError("give a ladder or coupons, not both")
+        if (self.form or self.list_price) and not self.coupons:
+            raise ValueError("form and list_price go with coupons; a bundle brings its own")
+        if not (self.menu or self.model or any(arm.model for arm in self.arms.values())):
+            raise ValueError("a city with no model needs a ladder or coupons")
+        return self
+
+    @model_validator(mode="after")
+    def _budget_is_consistent(self) -> Self:
+        if self.max_discount_rate is not None or self.margin is not None:
+            _ = self.budget
+        if self.starts and self.ends and self.ends < self.starts:
+            raise ValueError(f"the campaign ends on {self.ends}, before it starts on {self.starts}")
+        if self.max_total_spend:
+            if not (self.starts and self.ends):
+                raise ValueError("max_total_spend needs the dates starts and ends")
+            if (self.ends - self.starts).days >= _LONGEST_CAMPAIGN:
+                raise ValueError(f"a campaign lasts at most {_LONGEST_CAMPAIGN} days")
         return self
