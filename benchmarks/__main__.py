@@ -8,8 +8,10 @@ import json
 import os
 import platform
 import sys
+from pathlib import Path
 
-NAMES = ("serving", "graph", "solving", "purchases", "fleet", "scale", "soak")
+FILES = sorted(Path(__file__).parent.glob("*.py"))
+NAMES = [file.stem for file in FILES if "\ndef measure(" in file.read_text("utf-8")]
 
 
 def rounded(value):

@@ -1,17 +1,20 @@
-"""The exact solver against the paper's trisection, and at thirteen times the size."""
+"""The exact solver against the paper's trisection, at thirteen times the size, and on menus."""
 
 import statistics
 import time
 import tracemalloc
+from functools import partial
 
 import numpy as np
 
+from couponry.method.budget import Budget
+from couponry.method.menu import Coupon
 from couponry.method.rule import Rule
-from couponry.method.solver import solve
+from couponry.method.solver import solve, solve_budget
 from couponry.method.trisection import trisect
-from couponry_evaluation.synthetic import LADDER, SyntheticCity
+from couponry_evaluation.synthetic import COUPONS, LADDER, SyntheticCity, SyntheticShop
 
-SMALL, LARGE = 487_351, 6_329_069
+SMALL, MILLION, LARGE = 487_351, 1_000_000, 6_329_069
 
 
 def timed(work, repeats):
@@ -21,6 +24,21 @@ def timed(work, repeats):
         result = work()
         seconds.append(time.perf_counter() - started)
     return result, statistics.median(seconds)
+
+
+def menus_against(ladder_curves):
+    """The time for a million customers and five coupons, over that for five prices."""
+    _, baseline = timed(lambda: solve_budget(ladder_curves, LADDER, Budget(13.0)), 5)
+    rng, ratios = np.random.default_rng(1), {}
+    for form in "basket", "amount":
+        shop = SyntheticShop(form, 6, (*COUPONS, Coupon("fifth", percent_off=15)))
+        customers = shop.customers(MILLION, rng)
+        curves = shop.curves(customers, shop.baskets(customers, rng))
+        work = partial(solve_budget, curves, shop.menu, Budget(max_discount_rate=0.05))
+        solution, seconds = timed(work, 5)
+        assert len(shop.menu) == 5 and solution.lam > 0 and solution.spend <= 0.05 * solution.gross
+        ratios[form] = seconds / baseline
+    return ratios
 
 
 def measure():
@@ -40,6 +58,7 @@ def measure():
         "seconds": ours,
         "trisection_seconds": theirs,
         "against_trisection": theirs / ours,
+        "menu_time_against_ladder": menus_against(large[:MILLION]),
         "large_seconds": at_large,
         "large_time_per_customer_against_small": (at_large / LARGE) / (ours / SMALL),
         "large_peak_mb_with_curves": peak / 1e6,
