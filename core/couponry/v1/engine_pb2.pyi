@@ -60,35 +60,41 @@ class _ReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Reason.ValueTy
     REASON_UNSPECIFIED: _Reason.ValueType  # 0
     """Never sent."""
     REASON_ALLOCATED: _Reason.ValueType  # 1
-    """The arm's strategy chose the price."""
+    """The arm's strategy chose the coupon."""
     REASON_SHADOW: _Reason.ValueType  # 2
     """The city is in shadow mode: the decision was only logged."""
     REASON_PAUSED: _Reason.ValueType  # 3
     """An operator paused the city's coupons."""
     REASON_CAP_REACHED: _Reason.ValueType  # 4
-    """The day's cap on coupon spend is used up."""
+    """The cap on spend, of the day or of the campaign, is used up."""
     REASON_STALE: _Reason.ValueType  # 5
     """The engine has been without a controller for too long to trust its λ."""
     REASON_UNPLANNED: _Reason.ValueType  # 6
-    """The arm's plan or manual prices have no eligible price for this customer."""
+    """The arm's plan or manual choices have no eligible coupon for this customer."""
+    REASON_OUTSIDE_CAMPAIGN: _Reason.ValueType  # 7
+    """The day is before or after the city's campaign."""
 
 class Reason(_Reason, metaclass=_ReasonEnumTypeWrapper):
-    """Why an offer has its price. Every reason but ALLOCATED comes with the highest eligible price."""
+    """Why an offer has its coupon. All but ALLOCATED come with the baseline, or on a ladder with the
+    highest eligible price.
+    """
 
 REASON_UNSPECIFIED: Reason.ValueType  # 0
 """Never sent."""
 REASON_ALLOCATED: Reason.ValueType  # 1
-"""The arm's strategy chose the price."""
+"""The arm's strategy chose the coupon."""
 REASON_SHADOW: Reason.ValueType  # 2
 """The city is in shadow mode: the decision was only logged."""
 REASON_PAUSED: Reason.ValueType  # 3
 """An operator paused the city's coupons."""
 REASON_CAP_REACHED: Reason.ValueType  # 4
-"""The day's cap on coupon spend is used up."""
+"""The cap on spend, of the day or of the campaign, is used up."""
 REASON_STALE: Reason.ValueType  # 5
 """The engine has been without a controller for too long to trust its λ."""
 REASON_UNPLANNED: Reason.ValueType  # 6
-"""The arm's plan or manual prices have no eligible price for this customer."""
+"""The arm's plan or manual choices have no eligible coupon for this customer."""
+REASON_OUTSIDE_CAMPAIGN: Reason.ValueType  # 7
+"""The day is before or after the city's campaign."""
 Global___Reason: _TypeAlias = Reason  # noqa: Y015
 
 class _FeatureKind:
@@ -117,7 +123,9 @@ Global___FeatureKind: _TypeAlias = FeatureKind  # noqa: Y015
 
 @_typing.final
 class AllocateRequest(_message.Message):
-    """One arriving customer. Give features by name or packed, not both."""
+    """One arriving customer. Give features by name or packed. Beside packed values, a feature may be
+    given by name if its value there is NaN: send a category that is not in the vocabulary that way.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -180,14 +188,14 @@ class AllocateRequest(_message.Message):
     offer_token: _builtins.str
     """The token of this customer's last offer. Until it expires, that offer is returned again."""
     basket_micros: _builtins.int
-    """The order before any discount. A city whose menu has the BASKET form needs it."""
+    """The order before any discount. The BASKET form needs it. No coupon that it cannot use is offered."""
     @_builtins.property
     def numeric(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """Numeric features by name. An absent or NaN feature is missing, never zero."""
 
     @_builtins.property
     def categorical(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
-        """Categorical features by name. A category that the model has not seen is missing."""
+        """Categorical features by name. A category that the model has not seen is missing. Long ids go here."""
 
     @_builtins.property
     def eligible_prices_micros(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
@@ -251,7 +259,7 @@ Global___AllocateResponse: _TypeAlias = AllocateResponse  # noqa: Y015
 
 @_typing.final
 class Offer(_message.Message):
-    """A price for one customer. Money is in millionths of the currency's unit."""
+    """A coupon for one customer. Money is in millionths of the currency's unit."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -270,13 +278,13 @@ class Offer(_message.Message):
     token: _builtins.str
     """Signed proof of this offer. Send it with the purchase, and with this customer's next request."""
     price_micros: _builtins.int
-    """The price to charge."""
+    """What the coupon leaves of the list price or the basket; 0 if neither is known."""
     coupon_micros: _builtins.int
-    """The list price minus `price_micros`."""
+    """What the coupon takes off that; 0 if neither is known."""
     lambda_value: _builtins.float
     """The arm's λ when the offer was made; 0 for an arm that has none."""
     conversion: _builtins.float
-    """The predicted chance of a purchase at this price; 0 for an arm with no model."""
+    """The predicted chance of a purchase with this coupon; 0 for an arm with no model."""
     arm: _builtins.str
     """The arm that the customer is in."""
     model_version: _builtins.str
@@ -284,7 +292,7 @@ class Offer(_message.Message):
     expires_at_ms: _builtins.int
     """Unix milliseconds after which the backend should stop honouring the offer."""
     reason: Global___Reason.ValueType
-    """Why the customer got this price."""
+    """Why the customer got this coupon."""
     shown_again: _builtins.bool
     """True when this is the offer of the request's `offer_token`, shown again."""
     coupon_name: _builtins.str

@@ -57,21 +57,21 @@ class EngineServiceServicer:
     """
 
     def Allocate(self, request, context):
-        """Picks a price for one customer.
+        """Picks a coupon for one customer.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def AllocateBatch(self, request, context):
-        """Picks prices for up to 1,024 customers. A bad row does not fail the others.
+        """Picks coupons for up to 1,024 customers. A bad row does not fail the others.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def DescribeCity(self, request, context):
-        """Lists a city's features and ladder.
+        """Lists a city's features and menu.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

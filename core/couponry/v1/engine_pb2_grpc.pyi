@@ -34,11 +34,11 @@ class EngineServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> EngineServiceAsyncStub: ...
     Allocate: _grpc.UnaryUnaryMultiCallable[_engine_pb2.AllocateRequest, _engine_pb2.AllocateResponse]
-    """Picks a price for one customer."""
+    """Picks a coupon for one customer."""
     AllocateBatch: _grpc.UnaryUnaryMultiCallable[_engine_pb2.AllocateBatchRequest, _engine_pb2.AllocateBatchResponse]
-    """Picks prices for up to 1,024 customers. A bad row does not fail the others."""
+    """Picks coupons for up to 1,024 customers. A bad row does not fail the others."""
     DescribeCity: _grpc.UnaryUnaryMultiCallable[_engine_pb2.DescribeCityRequest, _engine_pb2.DescribeCityResponse]
-    """Lists a city's features and ladder."""
+    """Lists a city's features and menu."""
 
 @_typing.type_check_only
 class EngineServiceAsyncStub(EngineServiceStub):
@@ -46,11 +46,11 @@ class EngineServiceAsyncStub(EngineServiceStub):
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Allocate: _aio.UnaryUnaryMultiCallable[_engine_pb2.AllocateRequest, _engine_pb2.AllocateResponse]  # type: ignore[assignment]
-    """Picks a price for one customer."""
+    """Picks a coupon for one customer."""
     AllocateBatch: _aio.UnaryUnaryMultiCallable[_engine_pb2.AllocateBatchRequest, _engine_pb2.AllocateBatchResponse]  # type: ignore[assignment]
-    """Picks prices for up to 1,024 customers. A bad row does not fail the others."""
+    """Picks coupons for up to 1,024 customers. A bad row does not fail the others."""
     DescribeCity: _aio.UnaryUnaryMultiCallable[_engine_pb2.DescribeCityRequest, _engine_pb2.DescribeCityResponse]  # type: ignore[assignment]
-    """Lists a city's features and ladder."""
+    """Lists a city's features and menu."""
 
 class EngineServiceServicer(metaclass=_abc_1.ABCMeta):
     """Makes offers. Any replica can answer any call, and every call is safe to retry."""
@@ -61,7 +61,7 @@ class EngineServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _engine_pb2.AllocateRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_engine_pb2.AllocateResponse, _abc.Awaitable[_engine_pb2.AllocateResponse]]:
-        """Picks a price for one customer."""
+        """Picks a coupon for one customer."""
 
     @_abc_1.abstractmethod
     def AllocateBatch(
@@ -69,7 +69,7 @@ class EngineServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _engine_pb2.AllocateBatchRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_engine_pb2.AllocateBatchResponse, _abc.Awaitable[_engine_pb2.AllocateBatchResponse]]:
-        """Picks prices for up to 1,024 customers. A bad row does not fail the others."""
+        """Picks coupons for up to 1,024 customers. A bad row does not fail the others."""
 
     @_abc_1.abstractmethod
     def DescribeCity(
@@ -77,6 +77,6 @@ class EngineServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _engine_pb2.DescribeCityRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_engine_pb2.DescribeCityResponse, _abc.Awaitable[_engine_pb2.DescribeCityResponse]]:
-        """Lists a city's features and ladder."""
+        """Lists a city's features and menu."""
 
 def add_EngineServiceServicer_to_server(servicer: EngineServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from couponry.v1 import engine_pb2 as couponry_dot_v1_dot_engine__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16\x63ouponry/v1/sync.proto\x12\x0b\x63ouponry.v1\x1a\x18\x63ouponry/v1/engine.proto\"\x8d\x01\n\x0bSyncRequest\x12#\n\x05hello\x18\x01 \x01(\x0b\x32\x12.couponry.v1.HelloH\x00\x12\x1f\n\x03\x61\x63k\x18\x02 \x01(\x0b\x32\x10.couponry.v1.AckH\x00\x12-\n\x07traffic\x18\x03 \x01(\x0b\x32\x1a.couponry.v1.TrafficReportH\x00\x42\t\n\x07message\"+\n\x05Hello\x12\x11\n\tengine_id\x18\x01 \x01(\t\x12\x0f\n\x07release\x18\x02 \x01(\t\"z\n\x03\x41\x63k\x12\x10\n\x08sequence\x18\x01 \x01(\x03\x12\x30\n\x08refusals\x18\x02 \x03(\x0b\x32\x1e.couponry.v1.Ack.RefusalsEntry\x1a/\n\rRefusalsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"h\n\rTrafficReport\x12.\n\tsummaries\x18\x01 \x03(\x0b\x32\x1b.couponry.v1.TrafficSummary\x12\'\n\x08sendings\x18\x02 \x03(\x0b\x32\x15.couponry.v1.Sendings\"|\n\x08Sendings\x12\x0e\n\x06issuer\x18\x01 \x01(\x03\x12\x0c\n\x04\x63ity\x18\x02 \x01(\t\x12\x0b\n\x03\x61rm\x18\x03 \x01(\t\x12\x0b\n\x03\x64\x61y\x18\x04 \x01(\x05\x12\x13\n\x0b\x63oupon_name\x18\x05 \x01(\t\x12\x0e\n\x06offers\x18\x06 \x01(\x03\x12\x13\n\x0b\x63ost_micros\x18\x07 \x01(\x03\"\x81\x02\n\x0eTrafficSummary\x12\x0c\n\x04\x63ity\x18\x01 \x01(\t\x12\x0b\n\x03\x61rm\x18\x02 \x01(\t\x12\x0b\n\x03\x64\x61y\x18\x03 \x01(\x05\x12\x15\n\rladder_micros\x18\x04 \x03(\x03\x12\x0e\n\x06offers\x18\x05 \x03(\x01\x12\x10\n\x08\x65xpected\x18\x06 \x03(\x01\x12\x0e\n\x06\x63urves\x18\x07 \x01(\x0c\x12\x14\n\x0c\x63oupon_names\x18\x08 \x03(\t\x12\x16\n\x0e\x65xpected_gross\x18\t \x03(\x01\x12\x1a\n\x12\x65xpected_discounts\x18\n \x03(\x01\x12\x0f\n\x07\x62\x61skets\x18\x0b \x01(\x0c\x12\x11\n\tdiscounts\x18\x0c \x01(\x0c\x12\x10\n\x08\x65ligible\x18\r \x01(\x0c\"F\n\x0cSyncResponse\x12\r\n\x05\x65poch\x18\x01 \x01(\x03\x12\'\n\x08snapshot\x18\x02 \x01(\x0b\x32\x15.couponry.v1.Snapshot\"\x84\x01\n\x08Snapshot\x12\x10\n\x08sequence\x18\x01 \x01(\x03\x12)\n\x06\x63ities\x18\x02 \x03(\x0b\x32\x19.couponry.v1.CitySnapshot\x12#\n\x04keys\x18\x03 \x03(\x0b\x32\x15.couponry.v1.TokenKey\x12\x16\n\x0ereport_seconds\x18\x04 \x01(\x01\"?\n\x08TokenKey\x12\n\n\x02id\x18\x01 \x01(\x05\x12\x13\n\x06secret\x18\x02 \x01(\x0c\x42\x03\x80\x01\x01\x12\x12\n\nsigns_from\x18\x03 \x01(\x01\"\xf2\x02\n\x0c\x43itySnapshot\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x16\n\x0eschema_version\x18\x02 \x01(\t\x12\x15\n\rladder_micros\x18\x03 \x03(\x03\x12\r\n\x05\x66loor\x18\x04 \x01(\x01\x12\x11\n\tobjective\x18\x05 \x01(\t\x12\x11\n\tunit_cost\x18\x06 \x01(\x01\x12\x0b\n\x03\x64\x61y\x18\x07 \x01(\x05\x12\x0f\n\x07\x64\x61y_end\x18\x08 \x01(\x01\x12\x15\n\roffer_seconds\x18\t \x01(\x01\x12!\n\x04mode\x18\n \x01(\x0e\x32\x13.couponry.v1.Reason\x12\x0c\n\x04salt\x18\x0b \x01(\t\x12&\n\x04\x61rms\x18\x0c \x03(\x0b\x32\x18.couponry.v1.ArmSnapshot\x12*\n\x08segments\x18\r \x03(\x0b\x32\x18.couponry.v1.SegmentRule\x12\x1f\n\x04menu\x18\x0e \x01(\x0b\x32\x11.couponry.v1.Menu\x12\x15\n\rtypical_order\x18\x0f \x01(\x01\"\x81\x01\n\x0b\x41rmSnapshot\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08strategy\x18\x02 \x01(\t\x12\r\n\x05share\x18\x03 \x01(\x01\x12\x15\n\rmodel_version\x18\x04 \x01(\t\x12\x14\n\x0clambda_value\x18\x05 \x01(\x01\x12\x16\n\x0esegment_places\x18\x06 \x03(\x05\"D\n\x0bSegmentRule\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\'\n\x05tests\x18\x02 \x03(\x0b\x32\x18.couponry.v1.FeatureTest\"L\n\x0b\x46\x65\x61tureTest\x12\r\n\x05place\x18\x01 \x01(\x05\x12\x10\n\x08\x61t_least\x18\x02 \x01(\x02\x12\r\n\x05\x62\x65low\x18\x03 \x01(\x02\x12\r\n\x05\x63odes\x18\x04 \x03(\x05\"\'\n\x14\x46\x65tchArtifactRequest\x12\x0f\n\x07version\x18\x01 \x01(\t\"&\n\x15\x46\x65tchArtifactResponse\x12\r\n\x05\x63hunk\x18\x01 \x01(\x0c\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16\x63ouponry/v1/sync.proto\x12\x0b\x63ouponry.v1\x1a\x18\x63ouponry/v1/engine.proto\"\x8d\x01\n\x0bSyncRequest\x12#\n\x05hello\x18\x01 \x01(\x0b\x32\x12.couponry.v1.HelloH\x00\x12\x1f\n\x03\x61\x63k\x18\x02 \x01(\x0b\x32\x10.couponry.v1.AckH\x00\x12-\n\x07traffic\x18\x03 \x01(\x0b\x32\x1a.couponry.v1.TrafficReportH\x00\x42\t\n\x07message\"+\n\x05Hello\x12\x11\n\tengine_id\x18\x01 \x01(\t\x12\x0f\n\x07release\x18\x02 \x01(\t\"z\n\x03\x41\x63k\x12\x10\n\x08sequence\x18\x01 \x01(\x03\x12\x30\n\x08refusals\x18\x02 \x03(\x0b\x32\x1e.couponry.v1.Ack.RefusalsEntry\x1a/\n\rRefusalsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\x90\x01\n\rTrafficReport\x12.\n\tsummaries\x18\x01 \x03(\x0b\x32\x1b.couponry.v1.TrafficSummary\x12\'\n\x08sendings\x18\x02 \x03(\x0b\x32\x15.couponry.v1.Sendings\x12&\n\x04gaps\x18\x03 \x03(\x0b\x32\x18.couponry.v1.FeatureGaps\"\xfb\x01\n\x0b\x46\x65\x61tureGaps\x12\x0c\n\x04\x63ity\x18\x01 \x01(\t\x12\x0e\n\x06offers\x18\x02 \x01(\x03\x12\x36\n\x07missing\x18\x03 \x03(\x0b\x32%.couponry.v1.FeatureGaps.MissingEntry\x12\x36\n\x07unknown\x18\x04 \x03(\x0b\x32%.couponry.v1.FeatureGaps.UnknownEntry\x1a.\n\x0cMissingEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x03:\x02\x38\x01\x1a.\n\x0cUnknownEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x03:\x02\x38\x01\"|\n\x08Sendings\x12\x0e\n\x06issuer\x18\x01 \x01(\x03\x12\x0c\n\x04\x63ity\x18\x02 \x01(\t\x12\x0b\n\x03\x61rm\x18\x03 \x01(\t\x12\x0b\n\x03\x64\x61y\x18\x04 \x01(\x05\x12\x13\n\x0b\x63oupon_name\x18\x05 \x01(\t\x12\x0e\n\x06offers\x18\x06 \x01(\x03\x12\x13\n\x0b\x63ost_micros\x18\x07 \x01(\x03\"\x81\x02\n\x0eTrafficSummary\x12\x0c\n\x04\x63ity\x18\x01 \x01(\t\x12\x0b\n\x03\x61rm\x18\x02 \x01(\t\x12\x0b\n\x03\x64\x61y\x18\x03 \x01(\x05\x12\x15\n\rladder_micros\x18\x04 \x03(\x03\x12\x0e\n\x06offers\x18\x05 \x03(\x01\x12\x10\n\x08\x65xpected\x18\x06 \x03(\x01\x12\x0e\n\x06\x63urves\x18\x07 \x01(\x0c\x12\x14\n\x0c\x63oupon_names\x18\x08 \x03(\t\x12\x16\n\x0e\x65xpected_gross\x18\t \x03(\x01\x12\x1a\n\x12\x65xpected_discounts\x18\n \x03(\x01\x12\x0f\n\x07\x62\x61skets\x18\x0b \x01(\x0c\x12\x11\n\tdiscounts\x18\x0c \x01(\x0c\x12\x10\n\x08\x65ligible\x18\r \x01(\x0c\"F\n\x0cSyncResponse\x12\r\n\x05\x65poch\x18\x01 \x01(\x03\x12\'\n\x08snapshot\x18\x02 \x01(\x0b\x32\x15.couponry.v1.Snapshot\"\x84\x01\n\x08Snapshot\x12\x10\n\x08sequence\x18\x01 \x01(\x03\x12)\n\x06\x63ities\x18\x02 \x03(\x0b\x32\x19.couponry.v1.CitySnapshot\x12#\n\x04keys\x18\x03 \x03(\x0b\x32\x15.couponry.v1.TokenKey\x12\x16\n\x0ereport_seconds\x18\x04 \x01(\x01\"?\n\x08TokenKey\x12\n\n\x02id\x18\x01 \x01(\x05\x12\x13\n\x06secret\x18\x02 \x01(\x0c\x42\x03\x80\x01\x01\x12\x12\n\nsigns_from\x18\x03 \x01(\x01\"\xf2\x02\n\x0c\x43itySnapshot\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x16\n\x0eschema_version\x18\x02 \x01(\t\x12\x15\n\rladder_micros\x18\x03 \x03(\x03\x12\r\n\x05\x66loor\x18\x04 \x01(\x01\x12\x11\n\tobjective\x18\x05 \x01(\t\x12\x11\n\tunit_cost\x18\x06 \x01(\x01\x12\x0b\n\x03\x64\x61y\x18\x07 \x01(\x05\x12\x0f\n\x07\x64\x61y_end\x18\x08 \x01(\x01\x12\x15\n\roffer_seconds\x18\t \x01(\x01\x12!\n\x04mode\x18\n \x01(\x0e\x32\x13.couponry.v1.Reason\x12\x0c\n\x04salt\x18\x0b \x01(\t\x12&\n\x04\x61rms\x18\x0c \x03(\x0b\x32\x18.couponry.v1.ArmSnapshot\x12*\n\x08segments\x18\r \x03(\x0b\x32\x18.couponry.v1.SegmentRule\x12\x1f\n\x04menu\x18\x0e \x01(\x0b\x32\x11.couponry.v1.Menu\x12\x15\n\rtypical_order\x18\x0f \x01(\x01\"\xa5\x01\n\x0b\x41rmSnapshot\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08strategy\x18\x02 \x01(\t\x12\r\n\x05share\x18\x03 \x01(\x01\x12\x15\n\rmodel_version\x18\x04 \x01(\t\x12\x14\n\x0clambda_value\x18\x05 \x01(\x01\x12\x16\n\x0esegment_places\x18\x06 \x03(\x05\x12\x11\n\tsharpness\x18\x07 \x01(\x01\x12\x0f\n\x07\x63hances\x18\x08 \x03(\x01\"D\n\x0bSegmentRule\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\'\n\x05tests\x18\x02 \x03(\x0b\x32\x18.couponry.v1.FeatureTest\"L\n\x0b\x46\x65\x61tureTest\x12\r\n\x05place\x18\x01 \x01(\x05\x12\x10\n\x08\x61t_least\x18\x02 \x01(\x02\x12\r\n\x05\x62\x65low\x18\x03 \x01(\x02\x12\r\n\x05\x63odes\x18\x04 \x03(\x05\"\'\n\x14\x46\x65tchArtifactRequest\x12\x0f\n\x07version\x18\x01 \x01(\t\"&\n\x15\x46\x65tchArtifactResponse\x12\r\n\x05\x63hunk\x18\x01 \x01(\x0c\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,6 +34,10 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_ACK_REFUSALSENTRY']._loaded_options = None
   _globals['_ACK_REFUSALSENTRY']._serialized_options = b'8\001'
+  _globals['_FEATUREGAPS_MISSINGENTRY']._loaded_options = None
+  _globals['_FEATUREGAPS_MISSINGENTRY']._serialized_options = b'8\001'
+  _globals['_FEATUREGAPS_UNKNOWNENTRY']._loaded_options = None
+  _globals['_FEATUREGAPS_UNKNOWNENTRY']._serialized_options = b'8\001'
   _globals['_TOKENKEY'].fields_by_name['secret']._loaded_options = None
   _globals['_TOKENKEY'].fields_by_name['secret']._serialized_options = b'\200\001\001'
   _globals['_SYNCREQUEST']._serialized_start=66
@@ -44,28 +48,34 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ACK']._serialized_end=376
   _globals['_ACK_REFUSALSENTRY']._serialized_start=329
   _globals['_ACK_REFUSALSENTRY']._serialized_end=376
-  _globals['_TRAFFICREPORT']._serialized_start=378
-  _globals['_TRAFFICREPORT']._serialized_end=482
-  _globals['_SENDINGS']._serialized_start=484
-  _globals['_SENDINGS']._serialized_end=608
-  _globals['_TRAFFICSUMMARY']._serialized_start=611
-  _globals['_TRAFFICSUMMARY']._serialized_end=868
-  _globals['_SYNCRESPONSE']._serialized_start=870
-  _globals['_SYNCRESPONSE']._serialized_end=940
-  _globals['_SNAPSHOT']._serialized_start=943
-  _globals['_SNAPSHOT']._serialized_end=1075
-  _globals['_TOKENKEY']._serialized_start=1077
-  _globals['_TOKENKEY']._serialized_end=1140
-  _globals['_CITYSNAPSHOT']._serialized_start=1143
-  _globals['_CITYSNAPSHOT']._serialized_end=1513
-  _globals['_ARMSNAPSHOT']._serialized_start=1516
-  _globals['_ARMSNAPSHOT']._serialized_end=1645
-  _globals['_SEGMENTRULE']._serialized_start=1647
-  _globals['_SEGMENTRULE']._serialized_end=1715
-  _globals['_FEATURETEST']._serialized_start=1717
-  _globals['_FEATURETEST']._serialized_end=1793
-  _globals['_FETCHARTIFACTREQUEST']._serialized_start=1795
-  _globals['_FETCHARTIFACTREQUEST']._serialized_end=1834
-  _globals['_FETCHARTIFACTRESPONSE']._serialized_start=1836
-  _globals['_FETCHARTIFACTRESPONSE']._serialized_end=1874
+  _globals['_TRAFFICREPORT']._serialized_start=379
+  _globals['_TRAFFICREPORT']._serialized_end=523
+  _globals['_FEATUREGAPS']._serialized_start=526
+  _globals['_FEATUREGAPS']._serialized_end=777
+  _globals['_FEATUREGAPS_MISSINGENTRY']._serialized_start=683
+  _globals['_FEATUREGAPS_MISSINGENTRY']._serialized_end=729
+  _globals['_FEATUREGAPS_UNKNOWNENTRY']._serialized_start=731
+  _globals['_FEATUREGAPS_UNKNOWNENTRY']._serialized_end=777
+  _globals['_SENDINGS']._serialized_start=779
+  _globals['_SENDINGS']._serialized_end=903
+  _globals['_TRAFFICSUMMARY']._serialized_start=906
+  _globals['_TRAFFICSUMMARY']._serialized_end=1163
+  _globals['_SYNCRESPONSE']._serialized_start=1165
+  _globals['_SYNCRESPONSE']._serialized_end=1235
+  _globals['_SNAPSHOT']._serialized_start=1238
+  _globals['_SNAPSHOT']._serialized_end=1370
+  _globals['_TOKENKEY']._serialized_start=1372
+  _globals['_TOKENKEY']._serialized_end=1435
+  _globals['_CITYSNAPSHOT']._serialized_start=1438
+  _globals['_CITYSNAPSHOT']._serialized_end=1808
+  _globals['_ARMSNAPSHOT']._serialized_start=1811
+  _globals['_ARMSNAPSHOT']._serialized_end=1976
+  _globals['_SEGMENTRULE']._serialized_start=1978
+  _globals['_SEGMENTRULE']._serialized_end=2046
+  _globals['_FEATURETEST']._serialized_start=2048
+  _globals['_FEATURETEST']._serialized_end=2124
+  _globals['_FETCHARTIFACTREQUEST']._serialized_start=2126
+  _globals['_FETCHARTIFACTREQUEST']._serialized_end=2165
+  _globals['_FETCHARTIFACTRESPONSE']._serialized_start=2167
+  _globals['_FETCHARTIFACTRESPONSE']._serialized_end=2205
 # @@protoc_insertion_point(module_scope)

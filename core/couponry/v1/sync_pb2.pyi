@@ -139,6 +139,7 @@ class TrafficReport(_message.Message):
 
     SUMMARIES_FIELD_NUMBER: _builtins.int
     SENDINGS_FIELD_NUMBER: _builtins.int
+    GAPS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def summaries(self) -> _containers.RepeatedCompositeFieldContainer[Global___TrafficSummary]:
         """One per city, arm and day with any offers."""
@@ -147,19 +148,102 @@ class TrafficReport(_message.Message):
     def sendings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Sendings]:
         """The worker's running totals of offers that cost something to send."""
 
+    @_builtins.property
+    def gaps(self) -> _containers.RepeatedCompositeFieldContainer[Global___FeatureGaps]:
+        """One per city with any offers."""
+
     def __init__(
         self,
         *,
         summaries: _abc.Iterable[Global___TrafficSummary] | None = ...,
         sendings: _abc.Iterable[Global___Sendings] | None = ...,
+        gaps: _abc.Iterable[Global___FeatureGaps] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["sendings", b"sendings", "summaries", b"summaries"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gaps", b"gaps", "sendings", b"sendings", "summaries", b"summaries"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___TrafficReport: _TypeAlias = TrafficReport  # noqa: Y015
+
+@_typing.final
+class FeatureGaps(_message.Message):
+    """How often one city's features were of no use, among the new offers."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class MissingEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class UnknownEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    CITY_FIELD_NUMBER: _builtins.int
+    OFFERS_FIELD_NUMBER: _builtins.int
+    MISSING_FIELD_NUMBER: _builtins.int
+    UNKNOWN_FIELD_NUMBER: _builtins.int
+    city: _builtins.str
+    """The city's name."""
+    offers: _builtins.int
+    """How many offers."""
+    @_builtins.property
+    def missing(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """By feature, the offers for which it had no value. Features with none are left out."""
+
+    @_builtins.property
+    def unknown(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """Likewise, those for which it had a category that the model does not know."""
+
+    def __init__(
+        self,
+        *,
+        city: _builtins.str = ...,
+        offers: _builtins.int = ...,
+        missing: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        unknown: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["city", b"city", "missing", b"missing", "offers", b"offers", "unknown", b"unknown"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FeatureGaps: _TypeAlias = FeatureGaps  # noqa: Y015
 
 @_typing.final
 class Sendings(_message.Message):
@@ -423,7 +507,7 @@ class CitySnapshot(_message.Message):
     offer_seconds: _builtins.float
     """How long an offer is valid."""
     mode: _engine_pb2.Reason.ValueType
-    """ALLOCATED, or why everyone gets the list price."""
+    """ALLOCATED, or why everyone gets the baseline."""
     salt: _builtins.str
     """Salts the hash that picks a customer's arm."""
     typical_order: _builtins.float
@@ -483,19 +567,27 @@ class ArmSnapshot(_message.Message):
     MODEL_VERSION_FIELD_NUMBER: _builtins.int
     LAMBDA_VALUE_FIELD_NUMBER: _builtins.int
     SEGMENT_PLACES_FIELD_NUMBER: _builtins.int
+    SHARPNESS_FIELD_NUMBER: _builtins.int
+    CHANCES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The arm's name."""
     strategy: _builtins.str
-    """ldm-ir, ldm, random, manual or offline-ip."""
+    """ldm-ir, ldm, adaptive, random, manual, holdout or offline-ip."""
     share: _builtins.float
     """Its share of customers."""
     model_version: _builtins.str
     """The artifact that holds its bundle, if any."""
     lambda_value: _builtins.float
     """Its λ, if it is paced."""
+    sharpness: _builtins.float
+    """For an adaptive arm with a model, how fast a coupon's chance falls with its gap to the best."""
     @_builtins.property
     def segment_places(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """For a manual arm, each segment's place on the menu, or -1."""
+
+    @_builtins.property
+    def chances(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For one with none, each coupon's chance, rescaled over those that a customer may get. Empty is even."""
 
     def __init__(
         self,
@@ -506,10 +598,12 @@ class ArmSnapshot(_message.Message):
         model_version: _builtins.str = ...,
         lambda_value: _builtins.float = ...,
         segment_places: _abc.Iterable[_builtins.int] | None = ...,
+        sharpness: _builtins.float = ...,
+        chances: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["lambda_value", b"lambda_value", "model_version", b"model_version", "name", b"name", "segment_places", b"segment_places", "share", b"share", "strategy", b"strategy"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["chances", b"chances", "lambda_value", b"lambda_value", "model_version", b"model_version", "name", b"name", "segment_places", b"segment_places", "share", b"share", "sharpness", b"sharpness", "strategy", b"strategy"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
