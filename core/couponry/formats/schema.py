@@ -2,22 +2,38 @@
 
 A packed vector has one float32 per feature, in order. NaN is the only missing value. A category
 is packed as its place in the vocabulary; one that is not in the vocabulary is missing.
+
+A log and a backend often spell one value differently. A category that is not in the vocabulary as
+written therefore stands for the one that is the same number (`7` and `007`), or the same answer in
+a feature of yes and no (`true`, `1`, `t`, `Yes`).
 """
 
 import hashlib
 import math
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict
 
 from couponry.errors import InputError, suggestion
 
 _WHOLE_NUMBER = re.compile(r"(-?(?:0|[1-9]\d*))\.0+")
+_DIGITS = re.compile(r"\+?(-?)0*(0|[1-9]\d*)(?:(\.\d*[1-9])0*|\.0*)?", re.ASCII)
+_NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?", re.ASCII)
 FLOAT32_MAX = 3.4028234e38
+MAX_EXACT = 2**53 - 1  # past it, a double stands for several whole numbers
+
+TRUTHS = {"true": 1.0, "false": 0.0}
+ANSWERS = (
+    TRUTHS
+    | dict.fromkeys(("yes", "y", "t", "ja", "wahr", "oui", "vrai", "sí", "si", "sim", "是"), 1.0)
+    | dict.fromkeys(("no", "n", "f", "nein", "falsch", "non", "faux", "não", "否"), 0.0)
+)
+"""Words for yes and no, in lower case."""
 
 
 def category(value: str | float | bool) -> str:
@@ -29,6 +45,42 @@ def category(value: str | float | bool) -> str:
     text = unicodedata.normalize("NFC", value.strip())
     whole = _WHOLE_NUMBER.fullmatch(text)
     return whole[1] if whole else text
+
+
+class Vocabulary:
+    """Finds a category's code, however it is spelt."""
+
+    def __init__(self, texts: Sequence[str]) -> None:
+        self.codes = {text: code for code, text in enumerate(texts)}
+        # `f` beside `m`, or `NO` among countries, is no answer.
+        answers = [answer for text in texts if (answer := _meaning(text, ANSWERS)) in ("0", "1")]
+        mostly = len(set(answers)) == 2 and 2 * len(answers) >= len(texts)
+        self._words = ANSWERS if mostly or len(answers) == len(texts) else TRUTHS
+        meanings = [_meaning(text, self._words) for text in texts]
+        counts = Counter(meanings)
+        self._alike: dict[str, int] = {}
+        for code, meaning in enumerate(meanings):
+            if counts[meaning] == 1 or (self._words is ANSWERS and meaning in ("0", "1")):
+                self._alike.setdefault(meaning, code)
+
+    def find(self, text: str) -> int | None:
+        """`text` is as `category` spells it."""
+        code = self.codes.get(text)
+        return self._alike.get(_meaning(text, self._words)) if code is None else code
+
+
+def _meaning(text: str, words: Mapping[str, float]) -> str:
+    """A number with no padding, `1` or `0` for one of `words`, or else the text."""
+    if digits := _DIGITS.fullmatch(text):
+        return "".join(digits.groups(""))
+    answer = words.get(text.lower())
+    return text if answer is None else category(answer)
+
+
+class Packed(NamedTuple):
+    vector: list[float]
+    unknown: dict[str, str]
+    """The categories that are not in their vocabulary, by feature."""
 
 
 class Feature(BaseModel):
@@ -54,38 +106,43 @@ class Schema(BaseModel):
         return {feature.name: place for place, feature in enumerate(self.features)}
 
     @cached_property
+    def vocabularies(self) -> dict[str, Vocabulary]:
+        return {f.name: Vocabulary(f.vocabulary) for f in self.features if f.kind == "categorical"}
+
+    @cached_property
     def codes(self) -> dict[str, dict[str, int]]:
         """For each categorical feature, the code of each category."""
-        return {
-            feature.name: {text: code for code, text in enumerate(feature.vocabulary)}
-            for feature in self.features
-            if feature.kind == "categorical"
-        }
+        return {name: vocabulary.codes for name, vocabulary in self.vocabularies.items()}
 
-    def pack(self, values: Mapping[str, str | float | None]) -> tuple[list[float], dict[str, str]]:
-        """Return the packed vector, and the categories that are not in their vocabulary."""
-        places, codes = self.places, self.codes
-        vector = [math.nan] * len(places)
-        unknown: dict[str, str] = {}
+    def place(self, name: str) -> int:
+        if name not in self.places:
+            raise InputError(f"unknown feature {name[:256]!r}{suggestion(name, self.places)}")
+        return self.places[name]
+
+    def pack(self, values: Mapping[str, str | float | None]) -> Packed:
+        packed = Packed([math.nan] * len(self.features), {})
         for name, value in values.items():
-            place = places.get(name)
-            if place is None:
-                raise InputError(f"unknown feature {name[:256]!r}{suggestion(name, places)}")
-            if value is None or value != value:
-                continue
-            if name in codes:
-                text = category(value)
-                if text in codes[name]:
-                    vector[place] = codes[name][text]
-                elif text:
-                    unknown[name] = text
-            elif isinstance(value, str):
-                raise InputError(f"feature {name!r} is numeric, but was given as text")
-            elif abs(value) > FLOAT32_MAX:
-                raise InputError(f"feature {name!r} must be a finite 32-bit number, not {value}")
-            else:
-                vector[place] = value
-        return vector, unknown
+            packed.vector[self.place(name)] = self.encode(name, value, packed.unknown)
+        return packed
+
+    def encode(self, name: str, value: str | float | None, unknown: dict[str, str]) -> float:
+        """One feature's packed value. A category outside the vocabulary is added to `unknown`."""
+        if value is None or value != value:
+            return math.nan
+        vocabulary = self.vocabularies.get(name)
+        if vocabulary is None:
+            return _number(name, value)
+        if isinstance(value, str) and value in vocabulary.codes:
+            return vocabulary.codes[value]
+        if isinstance(value, float) and abs(value) > MAX_EXACT:
+            raise InputError(
+                f"feature {name!r} is a category, and the number {value} has too many digits to "
+                "name one exactly: send it as text"
+            )
+        code = vocabulary.find(text := category(value))
+        if code is None and text:
+            unknown[name] = text
+        return math.nan if code is None else code
 
     def extended(self, other: "Schema") -> "Schema":
         """Append what `other` adds. Vectors packed for this schema keep their meaning."""
@@ -97,6 +154,17 @@ class Schema(BaseModel):
             vocabulary = tuple(dict.fromkeys(old.vocabulary + new.vocabulary))
             features[new.name] = Feature(name=new.name, kind=new.kind, vocabulary=vocabulary)
         return Schema(features=tuple(features.values()))
+
+
+def _number(name: str, value: str | float) -> float:
+    if isinstance(value, str):
+        text = value.strip().lower()
+        if not (text in ANSWERS or _NUMBER.fullmatch(text)):
+            raise InputError(f"feature {name!r} is numeric, but was given as text: {value[:40]!r}")
+        value = float(ANSWERS.get(text, text))
+    if abs(value) > FLOAT32_MAX:
+        raise InputError(f"feature {name!r} must be a finite 32-bit number, not {value}")
+    return value
 
 
 class Lineage(BaseModel):
