@@ -13,7 +13,7 @@ from couponry.errors import InputError
 SECRET_KEYS = ("backend_key", "engine_key", "operator_key", "monitor_key")
 _PATH_KEYS = {
     "controller": ("store",),
-    "engine": ("decision_log",),
+    "engine": ("decision_log", "decision_spool"),
     "security": ("certificate", "private_key", "authority", *SECRET_KEYS),
 }
 
@@ -52,6 +52,8 @@ class ControllerConfig(Section):
     """How long after its offer a purchase may still be reported or retried."""
     retention_days: int = Field(default=90, ge=2)
     """How long single purchases and refunds are kept. Daily totals are kept for good."""
+    bundle_retention_days: int | None = Field(default=None, ge=1)
+    """Delete bundles this old that neither an arm nor a rollback needs. Default: keep all."""
 
     @model_validator(mode="after")
     def _outlasts_retries(self) -> Self:
@@ -80,9 +82,15 @@ class EngineConfig(Section):
     max_connection_seconds: float = Field(default=120.0, ge=1)
     """Clients reconnect this often, which spreads them over new replicas and workers."""
     decision_log: str | Literal[False] = "state/decisions"
-    """The folder for decision logs, or `false` for none."""
+    """The folder or `s3://bucket/prefix` for decision logs, or `false` for none."""
     decision_log_seconds: float = Field(default=60.0, gt=0)
     """How often to write a file. A killed engine loses at most this much of its log."""
+    decision_spool: str = Field(default="state/spool", min_length=1)
+    """The local folder in which files wait for S3."""
+    decision_spool_mb: int = Field(default=1024, ge=16)
+    """The spool's limit in MiB. While it is full, new rows are dropped and counted."""
+    decision_retention_days: int | None = Field(default=None, ge=2)
+    """Delete the decision logs of days further back than this. Default: keep all."""
 
 
 class SecurityConfig(Section):

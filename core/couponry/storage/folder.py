@@ -1,0 +1,91 @@
+"""What a folder of files can do, and the one on disk."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+
+class Folder(ABC):
+    """A file's name is relative to its folder, with `/` between its parts.
+
+    A folder that does not exist is empty. Failures are `OSError`, `InputError` or `Unavailable`,
+    and name the place. Folders at one place are equal, and `str` gives that place.
+    """
+
+    @abstractmethod
+    def __truediv__(self, name: str) -> "Folder": ...
+
+    @abstractmethod
+    def folders(self) -> list[str]:
+        """The names of the folders directly inside, sorted."""
+
+    @abstractmethod
+    def files(self) -> dict[str, int]:
+        """The size of every file inside, at any depth, sorted by name."""
+
+    @abstractmethod
+    def fetch(self, name: str, scratch: Path) -> Path:
+        """A local path to read the file at: its own, or that of a copy at `scratch / name`."""
+
+    @abstractmethod
+    def write(self, name: str, data: bytes) -> None:
+        """The file appears whole or not at all."""
+
+    @abstractmethod
+    def delete(self, names: Iterable[str]) -> None:
+        """A file that is gone already is no error."""
+
+
+@dataclass(frozen=True)
+class DiskFolder(Folder):
+    path: Path
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    def __truediv__(self, name: str) -> "DiskFolder":
+        return DiskFolder(self.path / name)
+
+    def folders(self) -> list[str]:
+        return [entry.name for entry in self._entries() if entry.is_dir()]
+
+    def files(self) -> dict[str, int]:
+        sizes: dict[str, int] = {}
+        for entry in self._entries():
+            if entry.is_dir():
+                inner = (self / entry.name).files()
+                sizes |= {f"{entry.name}/{name}": size for name, size in inner.items()}
+            else:
+                with suppress(FileNotFoundError):  # another process renamed or deleted it
+                    sizes[entry.name] = entry.stat().st_size
+        return dict(sorted(sizes.items()))
+
+    def fetch(self, name: str, scratch: Path) -> Path:
+        (self.path / name).stat()
+        return self.path / name
+
+    def write(self, name: str, data: bytes) -> None:
+        path = self.path / name
+        draft = path.with_name(f".{path.name}.draft")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def delete(self, names: Iterable[str]) -> None:
+        for name in names:
+            (self.path / name).unlink(missing_ok=True)
+
+    def _entries(self) -> list[Path]:
+        try:
+            return sorted(self.path.iterdir())
+        except (FileNotFoundError, NotADirectoryError):
+            return []

@@ -1,0 +1,101 @@
+"""A folder on disk and one in S3 behave alike."""
+
+from pathlib import Path
+
+import pytest
+
+from couponry.errors import InputError, Unavailable
+from couponry.storage import is_url, open_folder
+
+NAMES = ["a/1.csv", "a/b/2.csv", "ab/3.csv", "city=São Paulo/50% [x]+y#?%20.csv", "top"]
+
+
+@pytest.fixture(params=["disk", "s3"])
+def place(request, tmp_path):
+    root = request.getfixturevalue("s3").url if request.param == "s3" else tmp_path
+    return f"{root}/some/where"
+
+
+def test_files_are_written_listed_fetched_and_deleted(place, tmp_path):
+    folder = open_folder(place)
+    assert (folder.files(), folder.folders()) == ({}, [])
+    for name in reversed(NAMES):
+        folder.write(name, name.encode())
+    assert list(folder.files().items()) == [(name, len(name.encode())) for name in NAMES]
+    assert folder.folders() == ["a", "ab", "city=São Paulo"]
+    assert list((folder / "a").files()) == ["1.csv", "b/2.csv"]
+    assert (folder / "top").files() == {}
+    assert [folder.fetch(name, tmp_path / "scratch").read_text("utf-8") for name in NAMES] == NAMES
+    folder.delete([])
+    folder.delete(["never", *NAMES[1:]])
+    assert list(folder.files()) == NAMES[:1]
+    with pytest.raises(FileNotFoundError, match="some/where/top"):
+        folder.fetch("top", tmp_path / "scratch")
+
+
+def test_spellings_of_one_place_are_one_folder(place):
+    spellings = [place, f"{place}/", Path(place)]
+    assert {*map(open_folder, spellings), open_folder(place[:-6]) / "where"} == {open_folder(place)}
+    assert str(open_folder(Path(place))) == place
+
+
+def test_other_programs_see_the_same_keys_and_their_folder_markers_are_not_files(s3):
+    for name in NAMES:
+        open_folder(f"{s3.url}/p").write(name, b"x")
+    assert s3.objects() == {f"p/{name}": b"x" for name in NAMES}
+    for marker in ("p/", "p/a/"):
+        s3.put(marker, b"")
+    assert list(open_folder(f"{s3.url}/p").files()) == NAMES
+    assert open_folder(s3.url).folders() == ["p"]
+
+
+def test_a_key_cannot_lead_out_of_the_scratch_folder(s3, tmp_path):
+    s3.put("p/../out", b"x")
+    with pytest.raises(InputError, match="refused"):
+        open_folder(f"{s3.url}/p").fetch("../out", tmp_path / "scratch")
+    assert not list(tmp_path.iterdir())
+
+
+def test_failures_name_the_place_and_the_cause(s3, tmp_path):
+    for call in (
+        lambda f: f.files(),
+        lambda f: f.write("x", b""),
+        lambda f: f.fetch("x", tmp_path),
+    ):
+        with pytest.raises(InputError, match="there is no bucket 'absent'"):
+            call(open_folder("s3://absent/p"))
+    s3.stop()
+    with pytest.raises(Unavailable, match=f"{s3.url}/p cannot be reached.*refused"):
+        open_folder(f"{s3.url}/p").folders()
+
+
+def test_wrong_credentials_are_not_taken_for_an_outage(s3, monkeypatch):
+    monkeypatch.setattr("moto.settings.INITIAL_NO_AUTH_ACTION_COUNT", 0)
+    for call in (lambda f: f.files(), lambda f: f.write("x", b"")):
+        with pytest.raises(InputError, match="refused: InvalidAccessKeyId"):
+            call(open_folder(s3.url))
+
+
+@pytest.mark.parametrize("unset", ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"])
+def test_without_credentials_no_store_is_made_that_could_ask_for_the_machines(
+    s3, monkeypatch, unset
+):
+    monkeypatch.setattr("couponry.storage.bucket.S3Store", lambda *_, **__: "a stand-in")
+    monkeypatch.setenv(unset, "")
+    monkeypatch.delenv("AWS_EC2_METADATA_DISABLED")
+    with pytest.raises(InputError, match="needs credentials"):
+        open_folder(s3.url)
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "false")
+    assert open_folder(s3.url).store == "a stand-in"
+
+
+def test_bad_locations_are_refused_without_repeating_a_secret(s3, monkeypatch):
+    assert not any(map(is_url, ["C:/logs", r"C:\logs", "logs/s3:/x", "s3"]))
+    with pytest.raises(InputError, match="not gs://"):
+        open_folder("gs://bucket/x")
+    for location in ("s3://", "s3://key:hush@bucket/x"):
+        with pytest.raises(InputError, match=r"^S3 is written s3://bucket/prefix, with no key"):
+            open_folder(location)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", s3.address)
+    with pytest.raises(InputError, match="AWS_ENDPOINT_URL must be a URL"):
+        open_folder(s3.url)
