@@ -1,13 +1,12 @@
-"""The flags of every command that takes a table, and of those that take a log.
-
-A command declares them with these annotations and passes their values to `read_options` and
-`log_columns`. `Price` defaults to "price", `Purchased` to "purchased", and all others to None.
-"""
+"""The flags that say how to read a table, and which of a log's columns is which."""
 
 import csv
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from couponry_cli.flag_groups import Group
 
 if TYPE_CHECKING:
     from couponry_training.logs import LogColumns
@@ -20,8 +19,12 @@ def _reading(flag: str, metavar: str, help: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=help, rich_help_panel="If a file is ambiguous")
 
 
-def _column(flag: str, metavar: str, help: str) -> Any:
+def _column(flag: str, metavar: str | None, help: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=help, rich_help_panel="Columns of the log")
+
+
+def _menu(flag: str, metavar: str, help: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=help, rich_help_panel="A log of named coupons")
 
 
 Encoding = Annotated[str | None, _reading("--encoding", "NAME", "Such as cp1252 or gb18030.")]
@@ -53,12 +56,12 @@ Exclude = Annotated[list[str] | None, _column("--exclude", "A,B", "Columns that 
 
 
 def read_options(
-    encoding: str | None = None,
-    decimal: str | None = None,
-    separator: str | None = None,
-    header_row: int | None = None,
-    sheet: str | None = None,
-    text: list[str] | None = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    separator: Separator = None,
+    header_row: HeaderRow = None,
+    sheet: Sheet = None,
+    text: Text = None,
 ) -> "ReadOptions":
     from couponry_training.tables import ReadOptions
 
@@ -67,18 +70,73 @@ def read_options(
 
 
 def log_columns(
-    price: str = "price",
-    purchased: str = "purchased",
-    coupon: str | None = None,
-    list_price: str | None = None,
-    propensity: str | None = None,
-    features: list[str] | None = None,
-    exclude: list[str] | None = None,
+    price: Annotated[
+        str | None, _column("--price", "COL", "The price offered. Default: price.")
+    ] = None,
+    purchased: Annotated[
+        str | None, _column("--purchased", "COL", "The outcome: 1/0 or yes/no. Default: purchased.")
+    ] = None,
+    coupon: Annotated[
+        str | None,
+        _column("--coupon", "COL", "The amount off, with --list-price in place of --price."),
+    ] = None,
+    list_price: Annotated[
+        str | None, _column("--list-price", "COL|AMOUNT", "The price before the coupon.")
+    ] = None,
+    propensity: Annotated[
+        str | None,
+        _column("--propensity", "COL", "Each row's chance of its offer. Default: propensity."),
+    ] = None,
+    features: Annotated[
+        list[str] | None,
+        _column("--features", "A,B", "To train on. Default: all but ids, dates and free text."),
+    ] = None,
+    exclude: Annotated[
+        list[str] | None, _column("--exclude", "A,B", "Columns not to train on.")
+    ] = None,
+    offered: Annotated[
+        str | None, _menu("--offered", "COL", "The coupon's name, or yes/no or 1/0 for one coupon.")
+    ] = None,
+    menu: Annotated[
+        Path | None, _menu("--menu", "FILE", "The coupons' terms, with the baseline first.")
+    ] = None,
+    baseline: Annotated[
+        str | None, _menu("--baseline", "NAME", "With no --menu: the value that means no coupon.")
+    ] = None,
+    send_cost: Annotated[
+        float | None, _menu("--send-cost", "X", "With --baseline: the cost of sending any other.")
+    ] = None,
+    basket: Annotated[
+        str | None, _menu("--basket", "COL", "The order before its discount, known at the offer.")
+    ] = None,
+    amount: Annotated[
+        str | None, _menu("--amount", "COL", "The same, if known only after a purchase.")
+    ] = None,
+    discount: Annotated[
+        str | None, _menu("--discount", "COL", "The discount really given. Default: by the terms.")
+    ] = None,
+    customer: Annotated[
+        str | None, _column("--customer", "COL", "The customer's id. Default: found by its name.")
+    ] = None,
+    date: Annotated[
+        str | None, _column("--date", "COL", "When the offer was made. Default: found by its name.")
+    ] = None,
+    skip_incomplete: Annotated[
+        bool, _column("--skip-incomplete", None, "Skip rows with no offer or no outcome.")
+    ] = False,
 ) -> "LogColumns":
+    flags: dict[str, Any] = {
+        **locals(),
+        "features": column_list(features),
+        "exclude": column_list(exclude),
+    }
     from couponry_training.logs import LogColumns
 
-    chosen, excluded = column_list(features), column_list(exclude)
-    return LogColumns(price, purchased, coupon, list_price, propensity, chosen, excluded)
+    return LogColumns(**flags)
+
+
+Reading = Annotated["ReadOptions", Group(read_options)]
+Columns = Annotated["LogColumns", Group(log_columns)]
 
 
 def column_list(values: list[str] | None) -> tuple[str, ...]:

@@ -27,7 +27,9 @@ _DATE = (
 )
 
 
-def infer_schema(table: Table, names: Sequence[str], chosen: bool) -> tuple[Schema, list[str]]:
+def infer_schema(
+    table: Table, names: Sequence[str], chosen: bool, customer: str | None = None
+) -> tuple[Schema, list[str]]:
     """Return a schema over these columns, and warnings.
 
     Ids, dates and free text are left out, unless the user has `chosen` the columns by name.
@@ -49,6 +51,8 @@ def infer_schema(table: Table, names: Sequence[str], chosen: bool) -> tuple[Sche
                     f"{table.origin}: column {name!r} holds {doubt}, which cannot be a feature; "
                     "turn it into a number or a category first"
                 )
+        if name == customer:
+            doubt = "ids"
         if name.startswith(UNNAMED):
             doubt = "no name"
         if doubt and not chosen:

@@ -18,12 +18,17 @@ def fingerprint_of(hashes: Ints) -> str:
     return hashlib.sha256(np.sort(hashes).astype("<u8").tobytes()).hexdigest()[:16]
 
 
-def row_hashes(schema: Schema, features: Floats, prices: Floats, purchased: Bools) -> Ints:
+def row_hashes(
+    schema: Schema, features: Floats, offers: Floats, purchased: Bools, baskets: Floats | None
+) -> Ints:
     """A weighted sum of each row's bits. Weights come from names, so column order is no matter."""
     names = [fold(feature.name) for feature in schema.features] + [" price", " purchased"]
+    columns = [features, offers.astype(np.float32), purchased]
+    if baskets is not None:
+        names, columns = [*names, " basket"], [*columns, baskets.astype(np.float32)]
     digests = b"".join(hashlib.sha256(name.encode()).digest()[:8] for name in names)
     weights = np.frombuffer(digests, "<u8") | np.uint64(1)
-    values = np.column_stack([features, prices.astype(np.float32), purchased]) + np.float32(0)
+    values = np.column_stack(columns) + np.float32(0)
     # Adding zero turned -0 into 0. A missing value adds nothing, like a column that is absent.
     bits = np.where(np.isnan(values), 0, ~values.view(np.uint32))
     hashes: Ints = np.einsum("ij,j->i", bits, weights, dtype=np.uint64)

@@ -21,6 +21,9 @@ class Batch:
     rows: pl.Series
     """Each row's number as its user sees it: the line of a text file, the row of a sheet."""
 
+    def only(self, chosen: pl.Series) -> "Batch":
+        return Batch(self.frame.filter(chosen), self.origin, self.rows.filter(chosen))
+
     def locate(self, column: str, index: int) -> str:
         return f"{self.origin}, row {self.rows[index]}, column {column!r}"
 

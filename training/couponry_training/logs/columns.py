@@ -1,0 +1,76 @@
+"""What a user says of a log's columns."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias, TypedDict, cast
+
+MenuSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Mapping[str, object]]
+"""A menu file, or each coupon's terms by its name."""
+
+
+class LogKeywords(TypedDict, total=False):
+    """`LogColumns`, as the keywords of a function that takes a log."""
+
+    price: str | None
+    purchased: str | None
+    coupon: str | None
+    list_price: str | float | None
+    propensity: str | None
+    features: Sequence[str]
+    exclude: Sequence[str]
+    offered: str | None
+    menu: MenuSource | None
+    baseline: str | None
+    send_cost: float | None
+    basket: str | None
+    amount: str | None
+    discount: str | None
+    customer: str | None
+    date: str | None
+    skip_incomplete: bool
+
+
+@dataclass(frozen=True)
+class LogColumns:
+    """Which column is which. All others are features, unless `features` names some.
+
+    A column left unnamed is the one that the bundle remembers, or else the one with the usual name.
+    """
+
+    price: str | None = None
+    purchased: str | None = None
+    coupon: str | None = None
+    """An amount off. With this, the price is the list price less the coupon."""
+    list_price: str | float | None = None
+    """A column, or one amount for every row."""
+    propensity: str | None = None
+    """The chance that the row had of its offer."""
+    features: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    offered: str | None = None
+    """The name of the coupon that was offered, or whether one was."""
+    menu: MenuSource | None = None
+    baseline: str | None = None
+    """Takes the menu from the `offered` column, with this coupon first."""
+    send_cost: float | None = None
+    """With `baseline`, what every other coupon costs to send."""
+    basket: str | None = None
+    """The order before its discount, known at the time of the offer."""
+    amount: str | None = None
+    """The order before its discount, known only after a purchase."""
+    discount: str | None = None
+    """The discount really given, where the coupon's terms only bound it."""
+    customer: str | None = None
+    date: str | None = None
+    """These two are found by their names. An empty name stops the search."""
+    skip_incomplete: bool = False
+    """Skip rows with no offer or no outcome, which are otherwise refused."""
+
+    def __post_init__(self) -> None:
+        for key in "features", "exclude":
+            names = getattr(self, key)
+            object.__setattr__(self, key, (names,) if isinstance(names, str) else tuple(names))
+
+    def keywords(self) -> LogKeywords:
+        return cast(LogKeywords, dict(vars(self)))

@@ -1,0 +1,137 @@
+"""A log's menu, and the place on it of each value in the offer's column."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+
+from couponry.config.menu_file import read_coupons
+from couponry.errors import InputError, suggestion
+from couponry.formats.schema import category
+from couponry.method.menu import MAX_COUPONS, Coupon, Menu
+from couponry_training.features import categories
+from couponry_training.logs.columns import LogColumns
+from couponry_training.tables import Table, cells
+from couponry_training.tables.names import listed
+from couponry_training.tables.parts import Batch
+from couponry_training.tables.table import TEXT
+
+_MOST_SPELLINGS = 16 * MAX_COUPONS
+
+
+@dataclass(frozen=True)
+class Offered:
+    """A column of coupons' names, or of yes and no."""
+
+    table: Table
+    column: str
+    counts: Counter[str]
+    """How many rows have each value that is not empty."""
+
+    @classmethod
+    def read(cls, table: Table, column: str) -> "Offered":
+        counts: Counter[str] = Counter()
+        for batch in table.batches({column: TEXT}):
+            texts, times = batch.frame[column].drop_nulls().value_counts(name=f"{column} count")
+            for text, count in zip(categories(table, texts), times, strict=True):
+                counts[text] += count
+            if len(counts) > _MOST_SPELLINGS:
+                raise _too_many(table, column, counts)
+        del counts[""]
+        return cls(table, column, counts)
+
+    def coupons(self, columns: LogColumns) -> tuple[Coupon, ...]:
+        """Those of the menu file, or else those that the column names."""
+        if columns.menu is None:
+            return self._named(columns.baseline, columns.send_cost or 0.0)
+        if columns.baseline is not None or columns.send_cost is not None:
+            raise InputError(
+                "a menu has its own baseline and costs of sending: give --menu, or --baseline and "
+                "--send-cost, not both"
+            )
+        menu = columns.menu
+        return read_coupons(menu if isinstance(menu, Mapping) else Path(os.fspath(menu)))
+
+    def places(self, batch: Batch, menu: Menu) -> pl.Series:
+        """Each row's place on the menu; null where it has no offer."""
+        column = batch.frame[self.column]
+        distinct = column.drop_nulls().unique(maintain_order=True)
+        spelled = categories(self.table, distinct)
+        found = pl.Series([self._place(text, menu.names) for text in spelled], dtype=pl.Int64)
+        if (unknown := found.is_null() & ~cells.is_missing(spelled)).any():
+            hint = suggestion(spelled.filter(unknown)[0], menu.names)
+            wrong = column.is_in(distinct.filter(unknown).implode())
+            batch.refuse(self.column, wrong, f"the menu has only {listed(menu.names)}{hint}")
+        return column.replace_strict(distinct, found, default=None, return_dtype=pl.Int64)
+
+    def _named(self, baseline: str | None, send_cost: float) -> tuple[Coupon, ...]:
+        baseline = None if baseline is None else category(baseline)
+        spellings: dict[str | bool, str] = {}
+        for text in sorted(self.counts, key=lambda text: (-self.counts[text], text)):
+            if not _is_missing(text) or text.casefold() == (baseline or "none").casefold():
+                spellings.setdefault(_answer(text) == 1 if self._answers else text.casefold(), text)
+        names = sorted(spellings.values())
+        where = f"{self.table.origin}, column {self.column!r}"
+        if len(names) > MAX_COUPONS:
+            raise _too_many(self.table, self.column, names)
+        if len(names) < 2:
+            raise InputError(
+                f"{where} has {f'only {names[0]!r}' if names else 'no offers'}, and it takes two "
+                "coupons to compare; rows that got nothing need a name too, such as none"
+            )
+        if baseline is None and not self._answers:
+            raise InputError(
+                f"{where} has {listed(names)}: give their terms with --menu FILE, or say which "
+                "of them is no coupon with --baseline NAME"
+            )
+        first = _match("no" if baseline is None else baseline, names, self._answers)
+        if first is None:
+            hint = suggestion(baseline or "", names)
+            raise InputError(f"{where} has no baseline {baseline!r}, only {listed(names)}{hint}")
+        baseline = names.pop(first)
+        return Coupon(baseline), *(Coupon(name, send_cost=send_cost) for name in names)
+
+    @property
+    def _answers(self) -> bool:
+        """Whether the column says only yes or no, and says both."""
+        return {_answer(text) for text in self.counts if not _is_missing(text)} == {0, 1}
+
+    def _place(self, text: str, names: tuple[str, ...]) -> int | None:
+        place, answer = _match(text, names, len(names) == 2), _answer(text)
+        if place is None and answer is not None and len(names) == 2:
+            # Whether the one coupon was offered, unless the column calls either by its name.
+            named = any(_match(other, names, True) is not None for other in self.counts)
+            return None if named else int(answer)
+        return place
+
+
+def _match(text: str, names: Iterable[str], as_answer: bool) -> int | None:
+    """The place of the name that `text` spells, in any letter case or as the same number."""
+    for reading in (str.casefold, _number, *[_answer] * as_answer):
+        readings = [reading(category(name)) for name in names]
+        if (wanted := reading(text)) is not None and readings.count(wanted) == 1:
+            return readings.index(wanted)
+    return None
+
+
+def _number(text: str) -> float | None:
+    number: float | None = cells.numbers(pl.Series([text]), ".")[0]
+    return number
+
+
+def _answer(text: str) -> float | None:
+    return {"0": 0.0, "1": 1.0}.get(text, cells.ANSWERS.get(text.lower()))
+
+
+def _is_missing(text: str) -> bool:
+    return text.lower() in cells.MISSING
+
+
+def _too_many(table: Table, column: str, names: Iterable[str]) -> InputError:
+    return InputError(
+        f"{table.origin}, column {column!r} has more than the {MAX_COUPONS} coupons that a menu "
+        f"holds: {listed(names, most=5)}"
+    )
