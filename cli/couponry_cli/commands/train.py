@@ -72,7 +72,7 @@ def train(
     with output.progress() as progress:
         bundle = training.train(
             log,
-            **asdict(columns),
+            **dict(list(asdict(columns).items())[:7]),
             ladder=None if ladder is None else _prices(ladder),
             family=family,
             model=model,
