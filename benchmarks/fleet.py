@@ -18,12 +18,12 @@ import psutil
 from benchmarks.graph import reference_bundle
 from couponry import Credentials
 from couponry.client.channels import open_channel
-from couponry.formats.tokens import Claims
 from couponry.method.days import day_number
 from couponry.v1 import sync_pb2
 from couponry.v1.controller_pb2_grpc import ControllerServiceStub
 from couponry_controller.ledger import sales
-from couponry_controller.ledger.database import connect
+from couponry_controller.ledger.stores import connect
+from tests.support.claims import ladder_claims
 from tests.support.stack import Stack, city_table, metric, wait_until
 
 TICK_SECONDS, TICKS = 10, 3
@@ -61,9 +61,9 @@ def _run(bundle, cities, streams, earlier_purchases):
 class _Fleet:
     def __init__(self, stack, database, bundle, names, day):
         self._stack, self._database, self._names, self._day = stack, database, names, day
-        self._prices, self._serial = bundle.ladder.micros, 0
+        self._prices, self._serial = bundle.menu.micros, 0
         # 100 million customers a day, over 110 cities and 100 workers, is about one per tick each.
-        curves = bundle.curves[:2]
+        curves = bundle.sample.conversions[:2]
         summary = {
             "arm": "main",
             "day": day,
@@ -82,8 +82,8 @@ class _Fleet:
             for _ in range(each):
                 self._serial += 1
                 price = self._prices[self._serial % 5]
-                numbers = 1, self._day, int(now * 1000), 0, self._prices[-1], 0, self._serial, price
-                offer = Claims(*numbers, 0, 1, name, "main", "", "")
+                when = {"day": self._day, "offered_at_ms": int(now * 1000)}
+                offer = ladder_claims(self._serial, price, self._prices[-1], city=name, **when)
                 purchases.append(sales.Purchase(uuid.uuid4().hex, offer))
         sales.record_purchases(self._database, purchases, now, 0)
 

@@ -14,8 +14,8 @@ from couponry.v1.controller_pb2 import (
     ReportPurchasesRequest,
     ReportPurchasesResponse,
 )
-from couponry_controller.ledger.database import connect
 from couponry_controller.ledger.migrations import migrate
+from couponry_controller.ledger.stores import connect
 from tests.support.postgres import PostgresServer
 from tests.support.stack import Stack, city_table
 
@@ -85,7 +85,7 @@ def _insert(database, ids, first):
     serials = iter(range(first, first + BATCH * BATCHES))
     batches = [
         [
-            (name, f"{next(serials):028x}", "town", 740_000, "explore", 8, 8, 0, 1.0)
+            (name, f"{next(serials):028x}", "town", 740_000, "explore", 8, 8, 0, 1.0, *[None] * 3)
             for name in batch
         ]
         for batch in ids

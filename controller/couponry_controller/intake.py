@@ -18,7 +18,8 @@ from couponry_controller import metrics
 from couponry_controller.group_commit import GroupCommit
 from couponry_controller.ledger import keys, sales
 from couponry_controller.ledger.database import Database
-from couponry_controller.ledger.sales import Outcome, Purchase, Refund
+from couponry_controller.ledger.sales import Outcome, Refund
+from couponry_controller.purchase import Purchase
 
 _KEY_CACHE_SECONDS = 1.0
 
@@ -46,7 +47,9 @@ class Intake:
 
         def check(report: pb.Purchase) -> Purchase:
             purchase_id = _checked_id(report.purchase_id, "purchase_id")
-            return Purchase(purchase_id, keyring.verify(report.offer_token))
+            basket = report.basket_micros if report.HasField("basket_micros") else None
+            discount = report.discount_micros if report.HasField("discount_micros") else None
+            return Purchase(purchase_id, keyring.verify(report.offer_token), basket, discount)
 
         return await self._take("purchase", reports, check, self._purchases)
 

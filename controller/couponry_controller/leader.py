@@ -16,7 +16,7 @@ from couponry_controller.catalog import Catalog
 from couponry_controller.hub import Hub
 from couponry_controller.intake import oldest_key_use
 from couponry_controller.led_city import City
-from couponry_controller.ledger import keys, sales, ticks
+from couponry_controller.ledger import daily, keys, ticks
 from couponry_controller.ledger.cities import Settings
 from couponry_controller.ledger.lease import Deposed, Lease
 from couponry_controller.roster import Roster
@@ -96,7 +96,7 @@ class Leader:
     async def _tick(self) -> None:
         started, now = time.monotonic(), time.time()
         days = {name: city.day_at(now).number for name, city in self.cities.items()}
-        totals = await asyncio.to_thread(sales.totals_of, self.lease.database, days)
+        totals = await asyncio.to_thread(daily.totals_of, self.lease.database, days)
         checkpoints, points = {}, []
         for name, city in self.cities.items():
             city.tick(totals[name], now)
@@ -110,7 +110,7 @@ class Leader:
     async def _latest_totals(self, days: Mapping[str, int]) -> dict[str, DayTotals]:
         """The ledger's totals of this moment, or the last that were read if it cannot be."""
         try:
-            return await asyncio.to_thread(sales.totals_of, self.lease.database, days)
+            return await asyncio.to_thread(daily.totals_of, self.lease.database, days)
         except Unavailable:
             return {name: self.cities[name].totals if name in self.cities else {} for name in days}
 
@@ -124,7 +124,7 @@ class Leader:
     async def _check_caps(self) -> None:
         days = {n: c.day.number for n, c in self.cities.items() if c.setup.config.max_daily_spend}
         if days:
-            totals = await asyncio.to_thread(sales.totals_of, self.lease.database, days)
+            totals = await asyncio.to_thread(daily.totals_of, self.lease.database, days)
             for name in days:
                 self.cities[name].check_cap(totals[name], time.time())
             self._stop_capped_cities()

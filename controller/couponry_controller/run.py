@@ -24,8 +24,9 @@ from couponry_controller.catalog import Catalog
 from couponry_controller.election import Election
 from couponry_controller.intake import Intake
 from couponry_controller.leader import Trial
-from couponry_controller.ledger.database import Database, connect
+from couponry_controller.ledger.database import Database
 from couponry_controller.ledger.migrations import migrate
+from couponry_controller.ledger.stores import connect
 from couponry_controller.metrics import StatusCollector
 from couponry_controller.page import StatusPage
 from couponry_controller.service import ControllerService

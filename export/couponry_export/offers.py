@@ -122,7 +122,16 @@ class Offers:
         with path.open("wb") as file:
             pl.DataFrame(schema=_PURCHASES).write_csv(file)
             for batch in read_purchases(self._store, self._city, day):
-                pl.DataFrame(batch, _PURCHASES, orient="row").write_csv(file, include_header=False)
+                rows = [
+                    (
+                        s.issuer,
+                        s.serial,
+                        s.basket_micros - s.discount_micros,
+                        s.refunded_micros or int(s.returned),
+                    )
+                    for s in batch
+                ]
+                pl.DataFrame(rows, _PURCHASES, orient="row").write_csv(file, include_header=False)
         purchases = pl.scan_csv(path, schema=_PURCHASES, glob=False)
         paid = (pl.col("price_micros") - pl.col("refunded_micros")).clip(0)
         kept = (paid > 0) | (pl.col("refunded_micros") == 0)  # a free purchase is a purchase

@@ -10,16 +10,16 @@ import pytest
 from couponry import Bundle
 from couponry.config import ControllerConfig
 from couponry.errors import InputError, Unavailable
-from couponry.formats.tokens import Claims
 from couponry.v1 import sync_pb2
 from couponry.v1.admin_pb2 import ChangeCityRequest
 from couponry.v1.engine_pb2 import REASON_CAP_REACHED
 from couponry_controller.catalog import Catalog
 from couponry_controller.leader import Leader
 from couponry_controller.ledger import sales, ticks
-from couponry_controller.ledger.database import connect
 from couponry_controller.ledger.lease import Lease
 from couponry_controller.ledger.migrations import migrate
+from couponry_controller.ledger.stores import connect
+from tests.support.claims import ladder_claims
 
 RANDOM = {"ladder": [8, 16], "arms": {"r": {"strategy": "random"}}}
 
@@ -46,22 +46,7 @@ def change(leader, city="town", **fields):
 
 def test_cap_stop_reaches_engines_even_when_the_tick_cannot_be_stored(database, monkeypatch):
     leader = take_over(database, town=RANDOM | {"max_daily_spend": 5})
-    offer = Claims(
-        1,
-        leader.cities["town"].day.number,
-        0,
-        0,
-        16 * 10**6,
-        0,
-        1,
-        8 * 10**6,
-        0,
-        1,
-        "town",
-        "r",
-        "",
-        "",
-    )
+    offer = ladder_claims(1, 8 * 10**6, 16 * 10**6, day=leader.cities["town"].day.number, arm="r")
     sales.record_purchases(database, [sales.Purchase("p", offer)], time.time(), 0)
 
     def full_disk(*_):

@@ -10,14 +10,14 @@ from contextlib import closing
 import pytest
 
 from couponry.errors import InputError, NotFound, Unavailable
-from couponry.formats.tokens import Claims
 from couponry_controller import ledger
-from couponry_controller.ledger import artifacts, keys, retention, sales, ticks
-from couponry_controller.ledger.database import connect
+from couponry_controller.ledger import artifacts, daily, keys, retention, sales, ticks
 from couponry_controller.ledger.lease import Deposed, Lease
 from couponry_controller.ledger.migrations import MIGRATIONS, check_version, migrate
 from couponry_controller.ledger.sales import Purchase, Refund
+from couponry_controller.ledger.stores import connect
 from couponry_controller.totals import total
+from tests.support.claims import ladder_claims
 
 NOW, DAY = 1_800_000_000.0, 740_000
 
@@ -37,7 +37,7 @@ def database(store):
 
 
 def purchase(serial, price=10, day=DAY, name=None, at=NOW):
-    offer = Claims(2**62, day, int(at * 1000), 0, 16, 0.5, serial, price, 0.1, 1, "t", "a", "", "c")
+    offer = ladder_claims(serial, price, 16, day=day, offered_at_ms=int(at * 1000), city="t")
     return Purchase(name or f"p{serial}", offer)
 
 
@@ -50,7 +50,7 @@ def refund(database, *refunds, now=NOW):
 
 
 def sold(database, day=DAY):
-    totals = total(sales.totals_of(database, {"t": day})["t"].values())
+    totals = total(daily.totals_of(database, {"t": day})["t"].values())
     return totals.purchases, totals.revenue_micros, totals.spend_micros
 
 
@@ -71,7 +71,9 @@ def test_ids_stay_text(database, store):
     batch = [purchase(serial, name=name) for serial, name in enumerate(names)]
     assert buy(database, *batch) == ["recorded"] * 5
     assert buy(database, *batch) == ["duplicate"] * 5
-    assert list(ledger.read_purchases(store, "t", DAY)) == [[(2**62, n, 10, 0) for n in range(5)]]
+    assert list(ledger.read_purchases(store, "t", DAY)) == [
+        [(2**62, n, "0.00001", 16, 6, 0, False) for n in range(5)]
+    ]
 
 
 def test_late_purchase_and_refund_go_to_the_day_of_the_offer(database):

@@ -22,8 +22,8 @@ from couponry.v1 import sync_pb2
 from couponry_controller.catalog import Catalog
 from couponry_controller.led_city import City
 from couponry_controller.ledger import artifacts
-from couponry_controller.ledger.database import connect
 from couponry_controller.ledger.migrations import migrate
+from couponry_controller.ledger.stores import connect
 from couponry_engine.allocator import Allocator, write_offer
 from couponry_engine.batcher import Batcher
 from couponry_engine.decision_log import DecisionLog

@@ -7,11 +7,11 @@ import polars as pl
 
 from couponry.config import load_config
 from couponry.formats.decisions import COLUMNS, FORMAT_VERSION, VERSION_KEY
-from couponry.formats.tokens import Claims
 from couponry.method.days import day_name, day_number
 from couponry_controller.ledger import sales
-from couponry_controller.ledger.database import connect
 from couponry_controller.ledger.migrations import migrate
+from couponry_controller.ledger.stores import connect
+from tests.support.claims import ladder_claims
 
 CITY = "hangzhou"
 _CONFIG = f"""
@@ -73,9 +73,10 @@ class LoggedCity:
     def _report(self, rows: pl.DataFrame) -> None:
         purchases, refunds = [], []
         for row in rows.to_dicts():
-            known = {name: row.get(name) or 0 for name in Claims._fields} | {"city": CITY}
+            known = {name: row[name] or "" for name in ("issuer", "day", "arm")} | {"city": CITY}
+            offer = ladder_claims(row["serial"], row["price_micros"], 16_000_000, **known)
             name = f"{row['issuer']}-{row['serial']}"
-            purchases.append(sales.Purchase(name, Claims(**known)))
+            purchases.append(sales.Purchase(name, offer))
             if row["refunded"]:
                 refunds.append(sales.Refund(name, name, round(row["refunded"] * 1_000_000)))
         with self.ledger() as database:

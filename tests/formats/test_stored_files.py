@@ -14,9 +14,9 @@ from couponry.config import Config
 from couponry.formats.model import Model
 from couponry_controller.catalog import Catalog
 from couponry_controller.led_city import City
-from couponry_controller.ledger import cities, keys, sales, ticks
-from couponry_controller.ledger.database import connect
+from couponry_controller.ledger import cities, daily, keys, sales, ticks
 from couponry_controller.ledger.migrations import migrate
+from couponry_controller.ledger.stores import connect
 from couponry_export.export import export
 from couponry_export.offers import Selection
 
@@ -55,7 +55,7 @@ def test_ledger_keeps_totals_lambda_tokens_and_waiting_refunds(store, expected):
         city = City(setup, None, ticks.load(database)["town"], now)
 
         def status():
-            city.tick(sales.totals_of(database, {"town": city.day.number})["town"], now)
+            city.tick(daily.totals_of(database, {"town": city.day.number})["town"], now)
             return city.status(city.totals)
 
         before = status()

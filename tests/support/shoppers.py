@@ -7,7 +7,7 @@ import time
 from contextlib import closing
 
 from couponry import CallError
-from couponry_controller.ledger.database import connect
+from couponry_controller.ledger.stores import connect
 from couponry_evaluation.synthetic import LADDER
 from tests.support.stack import wait_until
 

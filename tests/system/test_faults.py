@@ -15,7 +15,7 @@ import pytest
 
 from couponry import Bundle
 from couponry_controller.ledger import artifacts
-from couponry_controller.ledger.database import connect
+from couponry_controller.ledger.stores import connect
 from tests.support.relay import Relay
 from tests.support.shoppers import Shoppers
 from tests.support.stack import Stack, city_table, couponry, metric, wait_until

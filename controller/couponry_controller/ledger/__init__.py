@@ -11,14 +11,16 @@ from couponry.config import CityConfig
 from couponry.config.toml_file import validate
 from couponry.errors import InputError, Unavailable
 from couponry_controller.ledger import cities, retention, sales
-from couponry_controller.ledger.database import Database, connect
+from couponry_controller.ledger.database import Database
 from couponry_controller.ledger.migrations import check_version
+from couponry_controller.ledger.sales import Sold
+from couponry_controller.ledger.stores import connect
 
-__all__ = ["first_kept_day", "read_history", "read_purchases"]
+__all__ = ["Sold", "first_kept_day", "read_history", "read_purchases"]
 
 
-def read_purchases(store: str, city: str, day: int) -> Iterator[list[tuple[int, int, int, int]]]:
-    """Yield one day's purchases in batches of (issuer, serial, price, refunded), in micros."""
+def read_purchases(store: str, city: str, day: int) -> Iterator[list[Sold]]:
+    """Yield one day's purchases in batches."""
     with _reading(store) as database:
         yield from sales.purchases_of(database, city, day)
 

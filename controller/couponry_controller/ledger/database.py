@@ -2,19 +2,20 @@
 
 Writers take turns: one write transaction runs at a time across all processes. That makes every
 check-then-write in the ledger safe without row locks. A commit is durable when it returns. A
-database that cannot be reached or written raises `Unavailable`.
+database that cannot be reached or written, or does not answer in time, raises `Unavailable`.
 """
 
-import re
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from pathlib import Path
 from typing import Any, Protocol
 
-from couponry.client.credentials import read_secret
-from couponry.errors import InputError
-
 Row = tuple[Any, ...]
+
+CALL_SECONDS = 4.0
+"""The deadline of a transaction or a read."""
+BULK_SECONDS = 60.0
+"""The same, for one that moves a bundle or many rows."""
+ROWS_PER_STATEMENT = 1024
 
 
 class Session(Protocol):
@@ -39,29 +40,29 @@ class Database(Protocol):
     shared: bool
     """Whether several controllers may use it at once."""
 
-    def write(self) -> AbstractContextManager[Session]:
+    def write(self, seconds: float = CALL_SECONDS) -> AbstractContextManager[Session]:
         """A transaction, committed on leaving unless there was an error."""
 
-    def read(self) -> AbstractContextManager[Session]:
+    def read(self, seconds: float = CALL_SECONDS) -> AbstractContextManager[Session]:
         """Single statements that wait for no writer's turn."""
 
     def claim(self) -> None:
         """Refuse to go on if this is a second controller on a database that allows one."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Calls that are still waiting for the database fail."""
 
 
-def connect(store: str, create: bool = True) -> Database:
-    if store.startswith("env:"):
-        store = read_secret(store, "controller.store").decode().strip()
-    if store.startswith(("postgresql://", "postgres://")):
-        from couponry_controller.ledger.postgres import Postgres
-
-        return Postgres(store, writable=create)
-    if re.search(r"://|\b(host|dbname|user|password) *=", store):
-        raise InputError("controller.store must be a file's path or a postgresql:// URL")
-    if not create and not Path(store).exists():
-        raise InputError(f"there is no ledger at {store}: no controller has run on it yet")
-    from couponry_controller.ledger.sqlite import Sqlite
-
-    return Sqlite(Path(store))
+def upsert(
+    session: Session, table: str, columns: Sequence[str], keys: int, rows: Sequence[Row]
+) -> None:
+    """Insert rows, or replace those that have the same first `keys` columns."""
+    marks = f"({','.join('?' * len(columns))})"
+    updates = ", ".join(f"{name} = excluded.{name}" for name in columns[keys:])
+    for start in range(0, len(rows), ROWS_PER_STATEMENT):
+        part = rows[start : start + ROWS_PER_STATEMENT]
+        session.run(
+            f"INSERT INTO {table} ({', '.join(columns)}) VALUES {','.join([marks] * len(part))} "
+            f"ON CONFLICT ({', '.join(columns[:keys])}) DO UPDATE SET {updates}",
+            *(value for row in part for value in row),
+        )

@@ -49,6 +49,24 @@ MIGRATIONS = (
     CREATE TABLE trials (
         id TEXT PRIMARY KEY, first_day INTEGER NOT NULL, launch DOUBLE PRECISION NOT NULL)
     """,
+    # Controllers of format 1 go on writing beside this: no key or type changes, and their rows
+    # are whole with the new columns at their defaults.
+    """
+    ALTER TABLE purchases ADD COLUMN coupon_name TEXT;
+    ALTER TABLE purchases ADD COLUMN totals_price BIGINT;
+    ALTER TABLE purchases ADD COLUMN returned INTEGER;
+    ALTER TABLE totals ADD COLUMN coupon_name TEXT;
+    ALTER TABLE totals ADD COLUMN off_price BIGINT NOT NULL DEFAULT 0;
+    ALTER TABLE totals ADD COLUMN sending BIGINT NOT NULL DEFAULT 0;
+    ALTER TABLE totals ADD COLUMN revenue_carry BIGINT NOT NULL DEFAULT 0;
+    ALTER TABLE totals ADD COLUMN spend_carry BIGINT NOT NULL DEFAULT 0;
+    ALTER TABLE totals ADD COLUMN off_price_carry BIGINT NOT NULL DEFAULT 0;
+    ALTER TABLE totals ADD COLUMN sending_carry BIGINT NOT NULL DEFAULT 0;
+    CREATE TABLE sendings (
+        issuer BIGINT NOT NULL, day INTEGER NOT NULL, city TEXT NOT NULL, arm TEXT NOT NULL,
+        coupon_name TEXT NOT NULL, offers BIGINT NOT NULL, cost BIGINT NOT NULL,
+        reported_at DOUBLE PRECISION NOT NULL, PRIMARY KEY (issuer, day, city, arm, coupon_name))
+    """,
 )
 
 

@@ -9,12 +9,13 @@ import psycopg
 from psycopg.conninfo import conninfo_to_dict
 
 from couponry.errors import InputError, Unavailable
-from couponry_controller.ledger.database import Row
+from couponry_controller.ledger.database import CALL_SECONDS, Row
+from couponry_controller.ledger.watchdog import Watchdog
 
 Connection = psycopg.Connection[Row]
 
 _CONNECTING: dict[str, Any] = {
-    "application_name": "couponry",
+    "application_name": "couponry ledger",
     "connect_timeout": 3,
     "keepalives_idle": 3,
     "keepalives_interval": 1,
@@ -30,7 +31,13 @@ _SETTINGS = """
     SELECT set_config('synchronous_commit', 'on', false)
     WHERE current_setting('synchronous_commit') = 'off'
 """
-_UNAVAILABLE = psycopg.OperationalError, psycopg.InternalError, psycopg.errors.InsufficientPrivilege
+_ENCODINGS = ("UTF8", "SQL_ASCII")  # the second keeps whatever bytes it is given
+_UNAVAILABLE = (
+    psycopg.OperationalError,
+    psycopg.InternalError,
+    psycopg.errors.InsufficientPrivilege,
+    TimeoutError,
+)
 _WRITER_LOCK = 0x636F7570
 _BEGIN_WRITE = f"BEGIN; SELECT pg_advisory_xact_lock({_WRITER_LOCK})"
 # The idle timeout misses a client that froze in the middle of a statement.
@@ -68,7 +75,7 @@ class _Session:
         return self.run(
             f"INSERT INTO {table} SELECT * FROM json_populate_recordset(NULL::{table}, ?) "
             f"ON CONFLICT DO NOTHING RETURNING {', '.join(columns[:2])}",
-            json.dumps([dict(zip(columns, row, strict=True)) for row in rows]),
+            json.dumps([dict(zip(columns, row, strict=True)) for row in rows], ensure_ascii=False),
         )
 
     def now(self) -> float:
@@ -85,20 +92,23 @@ class Postgres:
         defaults = _CONNECTING | {"target_session_attrs": "read-write" if writable else "any"}
         try:
             self._parameters: dict[str, Any] = {**defaults, **conninfo_to_dict(url)}
+            self._parameters["client_encoding"] = "UTF8"
             if "@" in self._parameters.get("host", ""):
                 raise psycopg.ProgrammingError
         except psycopg.Error:  # its text may quote the password
             raise InputError(
                 "controller.store is not a valid postgresql:// URL; percent-encode the password"
             ) from None
+        self._writable = writable
         self._idle: list[Connection] = []
+        self._watchdog = Watchdog()
 
     def claim(self) -> None:
         """Controllers share PostgreSQL; the lease picks their leader."""
 
     @contextmanager
-    def write(self) -> Iterator[_Session]:
-        with self._connection() as connection:
+    def write(self, seconds: float = CALL_SECONDS) -> Iterator[_Session]:
+        with self._connection(seconds) as connection:
             try:
                 connection.execute(_BEGIN_WRITE)
                 yield _Session(connection)
@@ -111,33 +121,55 @@ class Postgres:
             connection.commit()
 
     @contextmanager
-    def read(self) -> Iterator[_Session]:
-        with self._connection() as connection:
+    def read(self, seconds: float = CALL_SECONDS) -> Iterator[_Session]:
+        with self._connection(seconds) as connection:
             yield _Session(connection)
 
     @contextmanager
-    def _connection(self) -> Iterator[Connection]:
+    def _connection(self, seconds: float) -> Iterator[Connection]:
         try:
             try:
                 connection = self._idle.pop()
             except IndexError:
-                connection = psycopg.connect(autocommit=True, **self._parameters)
-                connection.execute(_SETTINGS)
+                connection = self._connect()
             try:
-                yield connection
-            except psycopg.errors.ReadOnlySqlTransaction:
-                connection.close()  # the server has been demoted; a new one may find the primary
+                with self._watchdog.watching(connection.fileno(), seconds):
+                    yield connection
+            except (psycopg.errors.ReadOnlySqlTransaction, TimeoutError):
+                connection.close()  # a new one may find the primary, or a proxy that works
                 raise
             finally:
                 if connection.closed:
-                    self.close()  # after a restart of the database, the others are dead too
+                    self._drop_idle()  # what ended this one has most likely ended them too
                 else:
                     self._idle.append(connection)
         except _UNAVAILABLE as error:
             cause = str(error).partition("\n")[0]
             raise Unavailable(f"the ledger is unavailable: {cause}") from error
 
-    def close(self) -> None:
+    def _connect(self) -> Connection:
+        self._watchdog.check_open()
+        connection = psycopg.connect(autocommit=True, **self._parameters)
+        try:
+            encoding = connection.info.parameter_status("server_encoding")
+            if self._writable and encoding not in _ENCODINGS:
+                raise InputError(
+                    f"the ledger's database has the encoding {encoding}, which cannot hold every "
+                    "id and name: make one with `createdb -E UTF8 -T template0`, and move a "
+                    "ledger there with pg_dump and pg_restore"
+                )
+            with self._watchdog.watching(connection.fileno(), CALL_SECONDS):
+                connection.execute(_SETTINGS)
+        except BaseException:
+            connection.close()
+            raise
+        return connection
+
+    def _drop_idle(self) -> None:
         idle, self._idle = self._idle, []
         for connection in idle:
             connection.close()
+
+    def close(self) -> None:
+        self._watchdog.close()
+        self._drop_idle()

@@ -1,6 +1,6 @@
 """Removing old single rows. Daily totals, settings, changes and bundles are kept for good."""
 
-from couponry_controller.ledger.database import Database
+from couponry_controller.ledger.database import BULK_SECONDS, Database
 
 _ROWS_PER_TURN = 2000
 
@@ -11,7 +11,7 @@ def prune(database: Database, before: float) -> bool:
     A day is marked before its first purchase goes, and a marked day takes no new purchases. So a
     retry can never count twice, however late it comes.
     """
-    with database.read() as session:
+    with database.read(BULK_SECONDS) as session:
         due = session.run(
             "SELECT city, day FROM totals GROUP BY day, city HAVING max(changed_at) < ? AND "
             "EXISTS (SELECT 1 FROM purchases p WHERE p.city = totals.city AND p.day = totals.day) "
@@ -30,12 +30,14 @@ def prune(database: Database, before: float) -> bool:
             )
         # A counted refund stays as long as its purchase, which a retry would otherwise reach.
         refunds = session.run(
-            "DELETE FROM refunds WHERE refund_id IN (SELECT refund_id FROM refunds r "
-            "WHERE reported_at < ? AND NOT EXISTS "
-            "(SELECT 1 FROM purchases p WHERE p.purchase_id = r.purchase_id) LIMIT ?) RETURNING 1",
+            "SELECT refund_id FROM refunds r WHERE reported_at < ? AND NOT EXISTS "
+            "(SELECT 1 FROM purchases p WHERE p.purchase_id = r.purchase_id) LIMIT ?",
             before,
             _ROWS_PER_TURN,
         )
+        session.run("DELETE FROM refunds WHERE refund_id IN (?)", [id_ for (id_,) in refunds])
+        if not due:
+            session.run("DELETE FROM sendings WHERE reported_at < ?", before)
     return bool(due or refunds)
 
 

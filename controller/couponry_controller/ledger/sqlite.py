@@ -5,7 +5,7 @@ import sqlite3
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,9 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from couponry.errors import InputError, Unavailable
-from couponry_controller.ledger.database import Row
+from couponry_controller.ledger.database import CALL_SECONDS, ROWS_PER_STATEMENT, Row
+
+_OLDEST = (3, 32)  # the first to take 32,766 values in a statement
 
 
 class _Session:
@@ -29,18 +31,20 @@ class _Session:
         self._insert(table, rows, "")
 
     def insert_new(self, table: str, columns: Sequence[str], rows: Sequence[Row]) -> list[Row]:
-        ending = f"ON CONFLICT DO NOTHING RETURNING {', '.join(columns[:2])}"
-        return self._insert(f"{table} ({', '.join(columns)})", rows, ending)
+        ((last,),) = self.run(f"SELECT coalesce(max(rowid), 0) FROM {table}")
+        if self._insert(table, rows, "ON CONFLICT DO NOTHING") == len(rows):
+            return [row[:2] for row in rows]
+        return self.run(f"SELECT {', '.join(columns[:2])} FROM {table} WHERE rowid > ?", last)
 
-    def _insert(self, target: str, rows: Sequence[Row], ending: str) -> list[Row]:
+    def _insert(self, table: str, rows: Sequence[Row], ending: str) -> int:
         # One statement releases the GIL once, where `executemany` would trade it for every row.
-        returned: list[Row] = []
-        for start in range(0, len(rows), 1024):
-            part = rows[start : start + 1024]
+        inserted = 0
+        for start in range(0, len(rows), ROWS_PER_STATEMENT):
+            part = rows[start : start + ROWS_PER_STATEMENT]
             marks = ",".join([f"({','.join('?' * len(part[0]))})"] * len(part))
-            sql, values = f"INSERT INTO {target} VALUES {marks} {ending}", list(chain(*part))
-            returned += self._connection.execute(sql, values)
-        return returned
+            sql, values = f"INSERT INTO {table} VALUES {marks} {ending}", list(chain(*part))
+            inserted += self._connection.execute(sql, values).rowcount
+        return inserted
 
     def now(self) -> float:
         return time.time()
@@ -53,6 +57,7 @@ class Sqlite:
     shared = False
 
     def __init__(self, path: Path) -> None:
+        _check_library()
         self._path = path
         self._idle: list[sqlite3.Connection] = []
         self._writer = threading.Lock()
@@ -74,14 +79,20 @@ class Sqlite:
             ) from None
 
     @contextmanager
-    def write(self) -> Iterator[_Session]:
-        with self._writer, self._connection() as connection:
-            connection.execute("BEGIN IMMEDIATE")
-            with connection:
-                yield _Session(connection)
+    def write(self, seconds: float = CALL_SECONDS) -> Iterator[_Session]:
+        """The deadline bounds the wait for a turn. Nothing can interrupt a disk."""
+        if not self._writer.acquire(timeout=seconds):
+            raise Unavailable(f"the ledger is unavailable: no turn to write in {seconds:g} s")
+        try:
+            with self._connection() as connection:
+                connection.execute("BEGIN IMMEDIATE")
+                with connection:
+                    yield _Session(connection)
+        finally:
+            self._writer.release()
 
     @contextmanager
-    def read(self) -> Iterator[_Session]:
+    def read(self, seconds: float = CALL_SECONDS) -> Iterator[_Session]:
         with self._connection() as connection:
             yield _Session(connection)
 
@@ -92,7 +103,11 @@ class Sqlite:
                 connection = self._idle.pop()
             except IndexError:
                 connection = sqlite3.connect(
-                    self._path, isolation_level=None, check_same_thread=False, cached_statements=64
+                    self._path,
+                    timeout=CALL_SECONDS,
+                    isolation_level=None,
+                    check_same_thread=False,
+                    cached_statements=64,
                 )
                 connection.execute("PRAGMA journal_mode = WAL")
                 connection.execute("PRAGMA synchronous = FULL")
@@ -111,3 +126,14 @@ class Sqlite:
         while self._idle:
             self._idle.pop().close()
         self._claim.release()
+
+
+def _check_library() -> None:
+    needs = f"the ledger needs SQLite {_OLDEST[0]}.{_OLDEST[1]} or later with JSON, or PostgreSQL"
+    if sqlite3.sqlite_version_info < _OLDEST:
+        raise InputError(f"{needs}; this Python has SQLite {sqlite3.sqlite_version}")
+    with closing(sqlite3.connect(":memory:")) as connection:
+        try:
+            connection.execute("SELECT value FROM json_each('[]')")
+        except sqlite3.OperationalError:
+            raise InputError(f"{needs}; this Python's SQLite was built without JSON") from None

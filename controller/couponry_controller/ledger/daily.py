@@ -1,0 +1,131 @@
+"""The `totals` table: a row for each day, city, arm and coupon, kept for good.
+
+- A row's key is `price`: a ladder's price, or for any other coupon a negative hash of its name.
+- A sum of money is its column plus 10^18 times the column's `_carry`, so it cannot overflow.
+- `off_price` is what the row's purchases paid beyond a ladder's price, or with none all they paid.
+  So it is 0 in the rows of format 1, and partial refunds can be told from any row.
+"""
+
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import lru_cache
+from typing import NamedTuple
+
+from couponry.method.money import MICROS, label
+from couponry_controller.ledger.database import Database, Row, Session, upsert
+from couponry_controller.totals import DayTotals, Totals
+
+_CARRY = 10**18
+_MONEY = ("revenue", "spend", "off_price", "sending")
+
+
+class Cell(NamedTuple):
+    day: int
+    city: str
+    arm: str
+    price: int
+    coupon_name: str
+
+
+@dataclass(slots=True)
+class Sums:
+    purchases: int = 0
+    fully_refunded: int = 0
+    delay_seconds: float = 0.0
+    revenue: int = 0
+    spend: int = 0
+    off_price: int = 0
+    sending: int = 0
+
+
+_SUMS = [field.name for field in fields(Sums)]
+_COLUMNS = [*Cell._fields, *_SUMS, *(f"{name}_carry" for name in _MONEY)]
+
+
+class Changes(defaultdict[Cell, Sums]):
+    """What one transaction adds to the totals."""
+
+    def __init__(self) -> None:
+        super().__init__(Sums)
+
+    def save(self, session: Session, now: float) -> None:
+        if not self:
+            return
+        stored = _read(session, {cell.day for cell in self}, {cell.city for cell in self})
+        rows = [(*cell, *_written(stored[cell], change), now) for cell, change in self.items()]
+        upsert(session, "totals", [*_COLUMNS, "changed_at"], 4, rows)
+
+
+@lru_cache(4096)
+def price_name(price: int) -> str:
+    return label(price / MICROS)
+
+
+@lru_cache(4096)
+def named_key(coupon_name: str) -> int:
+    """The `price` of a coupon that is not a ladder's."""
+    return ~int.from_bytes(hashlib.blake2b(coupon_name.encode(), digest_size=7).digest())
+
+
+def totals_of(database: Database, days: Mapping[str, int]) -> dict[str, DayTotals]:
+    """Each city's totals on its given day. The cost does not grow with the purchases."""
+    with database.read() as session:
+        stored = _read(session, set(days.values()), set(days))
+    totals: dict[str, DayTotals] = {city: {} for city in days}
+    for cell, sums in stored.items():
+        if days[cell.city] == cell.day:
+            paid = sums.purchases * max(cell.price, 0) + sums.off_price
+            own = Totals(
+                purchases=sums.purchases,
+                revenue_micros=sums.revenue,
+                spend_micros=sums.spend,
+                fully_refunded=sums.fully_refunded,
+                delay_seconds=sums.delay_seconds,
+                refunded_micros=paid - sums.revenue,
+                sending_micros=sums.sending,
+            )
+            # A deploy may replace a ladder's price by a coupon of the same name.
+            by_name, name = totals[cell.city].setdefault(cell.arm, {}), cell.coupon_name
+            by_name[name] = by_name[name] + own if name in by_name else own
+    return totals
+
+
+def spend_by_day(database: Database, city: str, days: range) -> Counter[int]:
+    """Discounts and costs of sending, in micros."""
+    with database.read() as session:
+        rows = session.run(
+            "SELECT day, spend + sending, spend_carry + sending_carry FROM totals "
+            "WHERE day >= ? AND day < ? AND city = ?",
+            days.start,
+            days.stop,
+            city,
+        )
+    spend: Counter[int] = Counter()
+    for day, micros, carry in rows:
+        spend[day] += micros + carry * _CARRY
+    return spend
+
+
+def _read(session: Session, days: set[int], cities: set[str]) -> defaultdict[Cell, Sums]:
+    stored = Changes()
+    for day, city, arm, price, name, *values in session.run(
+        f"SELECT {', '.join(_COLUMNS)} FROM totals WHERE day IN (?) AND city IN (?)",
+        list(days),
+        list(cities),
+    ):
+        sums = Sums(*values[: len(_SUMS)])
+        for column, carry in zip(_MONEY, values[len(_SUMS) :], strict=True):
+            if carry:
+                setattr(sums, column, getattr(sums, column) + carry * _CARRY)
+        stored[Cell(day, city, arm, price, name or price_name(price))] = sums
+    return stored
+
+
+def _written(stored: Sums, change: Sums) -> Row:
+    sums = {name: getattr(stored, name) + getattr(change, name) for name in _SUMS}
+    carries = [int(sums[name] / _CARRY) for name in _MONEY]
+    for name, carry in zip(_MONEY, carries, strict=True):
+        sums[name] -= carry * _CARRY
+    return *sums.values(), *carries

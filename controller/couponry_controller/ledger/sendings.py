@@ -1,0 +1,42 @@
+"""Costs of sending. Each engine worker reports running totals, and the ledger books their rise."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from couponry_controller.ledger.daily import Cell, Changes, named_key
+from couponry_controller.ledger.database import Database, upsert
+
+
+class Sender(NamedTuple):
+    issuer: int
+    day: int
+    city: str
+    arm: str
+    coupon_name: str
+
+
+class Sent(NamedTuple):
+    offers: int = 0
+    cost_micros: int = 0
+
+
+def record(database: Database, running: Mapping[Sender, Sent], now: float) -> None:
+    """A total that is not above the one booked changes nothing, whoever booked that."""
+    with database.write() as session:
+        found = session.run(
+            f"SELECT {', '.join(Sender._fields)}, offers, cost FROM sendings "
+            "WHERE issuer IN (?) AND day IN (?)",
+            list({sender.issuer for sender in running}),
+            list({sender.day for sender in running}),
+        )
+        booked = {Sender(*sender): Sent(offers, cost) for *sender, offers, cost in found}
+        rows, changes = [], Changes()
+        for sender, sent in running.items():
+            if (rise := sent.cost_micros - booked.get(sender, Sent()).cost_micros) > 0:
+                name = sender.coupon_name
+                cell = Cell(sender.day, sender.city, sender.arm, named_key(name), name)
+                changes[cell].sending += rise
+                rows.append((*sender, *sent, now))
+        columns = [*Sender._fields, "offers", "cost", "reported_at"]
+        upsert(session, "sendings", columns, len(Sender._fields), rows)
+        changes.save(session, now)
