@@ -1,30 +1,26 @@
 """From requests to offers: check each one, decide each arm's customers together, sign, record."""
 
+import itertools
 import secrets
 import time
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from couponry.errors import InputError, Unavailable
-from couponry.formats.tokens import Claims, Issue, Rows, Stamps
+from couponry.formats.tokens import Issue, Rows
 from couponry.limits import MAX_TEXT
-from couponry.v1.engine_pb2 import REASON_STALE, AllocateRequest, Offer
-from couponry_engine import draws
-from couponry_engine.crowd import Crowd
+from couponry.v1.engine_pb2 import REASON_STALE, AllocateRequest
+from couponry_engine.arrivals import Arrivals, basket_of
+from couponry_engine.crowd import NO_BASKET, Crowd, Decisions
 from couponry_engine.decision_log import DecisionLog
+from couponry_engine.grants import Grant, coupon_fields, grants, shared_fields
 from couponry_engine.served_city import City
 from couponry_engine.state import State
 from couponry_engine.traffic import Traffic
 
-Granted = tuple[Offer, str, float]
-"""An offer's terms, token and conversion. Many offers share their terms, and copying those into a
-response is several times faster than building each message."""
-Answer = Granted | Exception
-_Arrival = tuple[int, str, dict[str, str] | None, bytes, list[bool] | None]
-"""Position, customer id, unknown categories, packed features and eligible prices."""
+Answer = Grant | Exception
 
 
 class Allocator:
@@ -35,98 +31,95 @@ class Allocator:
     def allocate(self, requests: Sequence[AllocateRequest], now: float) -> list[Answer]:
         """Return an offer, or the cause of its refusal, for each request."""
         answers: list[Any] = [None] * len(requests)
-        arrivals: dict[City, list[_Arrival]] = defaultdict(list)
+        arrivals: dict[City, Arrivals] = {}
         for position, request in enumerate(requests):
             try:
-                city, customer_id = self._state.city(request.city), request.customer_id
-                if not 0 < len(customer_id) <= MAX_TEXT:
+                city = self._state.city(request.city)
+                if not 0 < len(request.customer_id) <= MAX_TEXT:
                     raise InputError(f"customer_id must have 1 to {MAX_TEXT} characters")
-                features, unknown = city.packer.pack(request)
-                limit = request.eligible_prices_micros
-                eligible = city.eligible(limit) if limit else None
-                if request.offer_token and (offer := self._shown_again(request, now)):
-                    answers[position] = offer
+                unknown: dict[str, str] = {}
+                features = city.packer.pack(request, unknown)
+                if request.offer_token and (grant := self._shown_again(request, now)):
+                    answers[position] = grant
                 else:
-                    arrivals[city].append((position, customer_id, unknown, features, eligible))
+                    arrived = arrivals.get(city) or arrivals.setdefault(city, Arrivals(city))
+                    arrived.add(position, request, features, unknown)
             except (InputError, Unavailable) as error:
                 answers[position] = error
 
         for city, arrived in arrivals.items():
             try:
-                for place, crowd in city.split(_gather(city, arrived, answers)):
-                    if crowd.positions:
-                        self._offer(city, place, crowd, now, answers)
+                if arrived.positions:
+                    self._answer(city, arrived.crowd(), now, answers)
             except Exception as error:  # one city's fault must not fail the others' calls
-                for position, *_ in arrived:
+                for position in arrived.positions:
                     answers[position] = answers[position] or error
         return answers
 
-    def _shown_again(self, request: AllocateRequest, now: float) -> Granted | None:
+    def _shown_again(self, request: AllocateRequest, now: float) -> Grant | None:
+        """The token's offer, on the basket as it is now, unless it can no longer be used."""
         claims = self._state.keyring.verify(request.offer_token)
         if (claims.city, claims.customer_id) != (request.city, request.customer_id):
             raise InputError("the offer token belongs to another customer or city")
-        limit = request.eligible_prices_micros
-        if claims.expires_at_ms <= now * 1000 or (limit and claims.price_micros not in limit):
+        coupon, basket = claims.coupon, basket_of(request)
+        names, prices = request.eligible_coupons, request.eligible_prices_micros
+        if (
+            claims.expires_at_ms <= now * 1000
+            or (names and coupon.name not in names)
+            or (prices and claims.price_micros not in prices)
+            or (basket != NO_BASKET and not coupon.usable(basket))
+        ):
             return None
-        terms = _terms(claims, claims.basket_micros, claims.price_micros, claims.reason)
-        terms.shown_again = True
-        return terms, request.offer_token, claims.conversion
+        if basket == NO_BASKET or claims.form in ("list_price", "none"):
+            basket = claims.basket_micros
+        shared = shared_fields(claims, coupon_fields(coupon, 0), claims.reason)
+        shared.shown_again = True
+        discount = coupon.discount_micros(basket)
+        return Grant(shared, request.offer_token, claims.conversion, basket, discount)
 
-    def _offer(self, city: City, place: int, crowd: Crowd, now: float, answers: list[Any]) -> None:
-        arm, day, prices = city.arms[place], city.day_at(now), city.ladder.micros
+    def _answer(self, city: City, crowd: Crowd, now: float, answers: list[Any]) -> None:
+        if faults := city.packer.faults(crowd.features):
+            for row, fault in faults.items():
+                answers[crowd.positions[row]] = fault
+            crowd = crowd.only(np.delete(np.arange(len(crowd)), list(faults)))
+        for place, part in city.split(crowd) if crowd.positions else ():
+            offers = self._offer(city, place, part, now)
+            for position, grant in zip(part.positions, offers, strict=True):
+                answers[position] = grant
+
+    def _offer(self, city: City, place: int, crowd: Crowd, now: float) -> Iterable[Grant]:
+        arm, day = city.arms[place], city.day_at(now)
         stale = self._state.is_stale(time.monotonic())
         decisions = arm.decide(crowd, day, REASON_STALE if stale else city.snapshot.mode)
-
-        expires_at_ms = int((now + city.snapshot.offer_seconds) * 1000)
-        numbers = self._issuer, day, int(now * 1000), expires_at_ms, arm.lam
-        issue = Issue(*numbers, city.name, arm.name, arm.model_version)
-        serials = range(self._serial, self._serial + len(crowd.positions))
+        times = int(now * 1000), int((now + city.snapshot.offer_seconds) * 1000)
+        issue = Issue(self._issuer, day, *times, arm.lam, city.name, arm.name, arm.model_version)
+        serials = range(self._serial, self._serial + len(crowd))
         self._serial = serials.stop
-        offered = [prices[place] for place in decisions.offered.tolist()]
-        conversions, reasons = decisions.conversions.tolist(), decisions.reasons.tolist()
-        places = decisions.offered.tolist()
-        rows = Rows(serials, places, offered, conversions, reasons, crowd.customer_ids)
-        tokens = self._state.keyring.sign(issue, Stamps(city.ladder), rows)
-        kinds = list(zip(offered, reasons, strict=True))
-        terms = {kind: _terms(issue, prices[-1], *kind) for kind in set(kinds)}
-        for position, kind, token, conversion in zip(
-            crowd.positions, kinds, tokens, conversions, strict=True
-        ):
-            answers[position] = terms[kind], token, conversion
 
-        self._traffic.add(city, issue, crowd, decisions)
+        granted = self._signed(city, issue, serials, crowd, decisions)
+        self._traffic.add(city, place, issue, crowd, decisions)
         if self._log:
             self._log.add(city, place, issue, serials, crowd, decisions)
+        return granted
 
-
-def _gather(city: City, arrived: list[_Arrival], answers: list[Any]) -> Crowd:
-    """Put the arrivals into arrays, and answer those whose packed values are not valid."""
-    positions, customer_ids, unknown, packed, limits = map(list, zip(*arrived, strict=True))
-    features = np.frombuffer(b"".join(packed), "<f4").reshape(len(arrived), city.packer.width)
-    eligible = None
-    if any(limits):
-        eligible = np.array([limit or [True] * len(city.ladder) for limit in limits])
-    hashes, segments = draws.hash_texts(customer_ids, city.salt), city.segments_of(features)
-    crowd = Crowd(positions, customer_ids, unknown, hashes, features, segments, eligible)
-    faults = city.packer.faults(features)
-    for row, fault in faults.items():
-        answers[positions[row]] = fault
-    return crowd.only(np.delete(np.arange(len(arrived)), list(faults))) if faults else crowd
-
-
-def _terms(issue: Issue | Claims, basket_micros: int, price_micros: int, reason: Any) -> Offer:
-    return Offer(
-        price_micros=price_micros,
-        coupon_micros=basket_micros - price_micros,
-        lambda_value=issue.lam,
-        arm=issue.arm,
-        model_version=issue.model_version,
-        expires_at_ms=issue.expires_at_ms,
-        reason=reason,
-    )
-
-
-def write_offer(offer: Offer, granted: Granted) -> None:
-    terms, token, conversion = granted
-    offer.MergeFrom(terms)
-    offer.token, offer.conversion = token, conversion
+    def _signed(
+        self, city: City, issue: Issue, serials: range, crowd: Crowd, decisions: Decisions
+    ) -> list[Grant]:
+        places, reasons = decisions.offered.tolist(), decisions.reasons.tolist()
+        conversions = decisions.conversions.tolist()
+        baskets: list[int] = [0] * len(crowd)
+        discounts: Iterable[int] = itertools.repeat(0)
+        if city.menu.form in ("basket", "amount"):
+            baskets, coupons = np.maximum(crowd.baskets_micros, 0).tolist(), city.menu.coupons
+            discounts = [
+                coupons[place].discount_micros(basket)
+                for place, basket in zip(places, baskets, strict=True)
+            ]
+        rows = Rows(serials, places, baskets, conversions, reasons, crowd.customer_ids)
+        tokens = self._state.keyring.sign(issue, city.stamps, rows)
+        kinds = list(zip(places, reasons, strict=True))
+        shared = {
+            (place, reason): shared_fields(issue, city.coupon_fields[place], reason)
+            for place, reason in set(kinds)
+        }
+        return list(grants(map(shared.get, kinds), tokens, conversions, baskets, discounts))

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -12,20 +13,26 @@ from couponry.client.backend import reason_name
 from couponry.formats import decisions as log_format
 from couponry.formats.schema import Feature
 from couponry.formats.tokens import Issue
+from couponry.formats.wire import ladder_micros
+from couponry.method.curves import Curves, terms_of
 from couponry.method.days import day_name
+from couponry.method.menu import MAX_COUPONS
+from couponry.method.money import to_micros
 from couponry.v1.engine_pb2 import Reason
-from couponry_engine.crowd import Crowd, Decisions
+from couponry_engine.crowd import NO_BASKET, Crowd, Decisions
 from couponry_engine.served_city import City
 
 _ROW = np.dtype(
     [
-        *((name, "i8") for name in ("serial", "offered_at_ms", "expires_at_ms")),
+        *((name, "i8") for name in ("serial", "offered_at_ms", "expires_at_ms", "basket")),
+        ("eligible", "u8"),  # a bit per place; 0 if no one was limited
         ("lambda", "f8"),
         ("propensity", "f4"),
         *((name, "i1") for name in ("arm", "segment", "reason", "chosen", "offered")),
     ]
 )
 _REASONS = [reason_name(number) for number in range(max(Reason.values()) + 1)]
+_BITS = np.uint64(1) << np.arange(MAX_COUPONS, dtype=np.uint64)
 _TEXT_OVERHEAD = 64  # bytes that Python needs for a string, beyond its characters
 
 
@@ -34,7 +41,8 @@ class DecisionFile:
 
     def __init__(self, city: City, first: Issue) -> None:
         self._city, self._issuer, self._day = city, first.issuer, first.day
-        self._rows, self._features, self._curves = bytearray(), bytearray(), bytearray()
+        self._rows, self._features = bytearray(), bytearray()
+        self._curves, self._money = bytearray(), bytearray()
         self._customer_ids: list[str] = []
         self._unknown: dict[str, dict[int, str]] = {}
         self.opened_at, self.size = time.monotonic(), 0
@@ -46,17 +54,23 @@ class DecisionFile:
         self, arm: int, issue: Issue, serials: range, crowd: Crowd, decisions: Decisions
     ) -> int:
         """Append rows, and return about how many bytes they take."""
-        rows = np.empty(len(serials), _ROW)
+        rows = np.zeros(len(serials), _ROW)
         rows["serial"] = np.arange(serials.start, serials.stop)
         rows["offered_at_ms"], rows["expires_at_ms"] = issue.offered_at_ms, issue.expires_at_ms
         rows["lambda"], rows["propensity"] = issue.lam, decisions.propensities
         rows["arm"], rows["segment"], rows["reason"] = arm, crowd.segments, decisions.reasons
         rows["chosen"], rows["offered"] = decisions.chosen, decisions.offered
         size = rows.nbytes + crowd.features.nbytes + decisions.curves.nbytes
+        if decisions.money is not None:
+            rows["basket"] = crowd.baskets_micros
+            if crowd.eligible is not None:
+                rows["eligible"] = crowd.eligible @ _BITS[: len(self._city.menu)]
+            self._money += decisions.money.data
+            size += decisions.money.nbytes
         size += sum(map(len, crowd.customer_ids)) + _TEXT_OVERHEAD * len(rows)
         if any(crowd.unknown):
             for row, unknown in enumerate(crowd.unknown, len(self)):
-                for name, text in (unknown or {}).items():
+                for name, text in unknown.items():
                     self._unknown.setdefault(name, {})[row] = text
                     size += len(text) + 2 * _TEXT_OVERHEAD
         self._rows += rows.tobytes()
@@ -73,15 +87,14 @@ class DecisionFile:
         draft = path.with_suffix(".draft")
         folder.mkdir(parents=True, exist_ok=True)
         try:
-            version = {log_format.VERSION_KEY: str(log_format.FORMAT_VERSION)}
-            table.write_parquet(draft, compression="lz4", statistics=False, metadata=version)
+            metadata = log_format.metadata_for(self._city.menu)
+            table.write_parquet(draft, compression="lz4", statistics=False, metadata=metadata)
             draft.rename(path)
         finally:
             draft.unlink(missing_ok=True)
 
     def _table(self) -> pl.DataFrame:
         city, rows = self._city, np.frombuffer(self._rows, _ROW)
-        prices = np.array(city.ladder.micros)
         segments = [*(segment.name for segment in city.snapshot.segments), None]
         columns = {
             "issuer": np.full(len(rows), self._issuer),
@@ -94,24 +107,51 @@ class DecisionFile:
             "strategy": _texts([arm.strategy for arm in city.arms], rows["arm"]),
             "segment": _texts(segments, rows["segment"]),
             "reason": _texts(_REASONS, rows["reason"]),
-            "price_micros": prices[rows["offered"]],
-            "decided_price_micros": prices[rows["chosen"]],
-            "list_price_micros": np.full(len(rows), prices[-1]),
+            **self._coupons(rows),
             "propensity": rows["propensity"],
             "lambda": rows["lambda"],
             "model_version": _texts([arm.model_version for arm in city.arms], rows["arm"]),
         }
-        series = [pl.Series(name, columns[name], kind) for name, kind in log_format.COLUMNS.items()]
+        schema = log_format.SCHEMAS[log_format.version_for(city.menu)]
+        series = [pl.Series(name, columns[name], kind) for name, kind in schema.items()]
         modelled = np.array([arm.predictor is not None for arm in city.arms])[rows["arm"]]
-        curves = np.frombuffer(self._curves, np.float32).reshape(len(rows), -1)
-        for name, values in zip(city.ladder.curve_columns, curves.T, strict=True):
-            series.append(pl.Series(name, np.where(modelled, values, np.nan), nan_to_null=True))
+        for prefix, table in self._expectations().items():
+            for name, values in zip(city.menu.names, table.T, strict=True):
+                known = np.where(modelled, values, np.nan)
+                series.append(pl.Series(f"{prefix}_{name}", known, pl.Float32, nan_to_null=True))
         features = np.frombuffer(self._features, "<f4").reshape(len(rows), city.packer.width)
         for feature, values in zip(city.packer.schema.features, features.T, strict=True):
             series.append(
                 self._feature(feature, values).alias(log_format.FEATURE_PREFIX + feature.name)
             )
         return pl.DataFrame(series)
+
+    def _coupons(self, rows: Any) -> dict[str, Any]:
+        menu, offered, chosen = self._city.menu, rows["offered"], rows["chosen"]
+        if len(prices := np.array(ladder_micros(menu))):
+            return {
+                "price_micros": prices[offered],
+                "decided_price_micros": prices[chosen],
+                "list_price_micros": np.full(len(rows), prices[-1]),
+            }
+        everything = [0, 2 ** len(menu) - 1]
+        return {
+            "coupon_name": _texts(menu.names, offered),
+            "decided_coupon_name": _texts(menu.names, chosen),
+            "basket_micros": pl.Series(rows["basket"].copy()).replace(NO_BASKET, None),
+            "send_cost_micros": np.array([to_micros(c.send_cost) for c in menu.coupons])[offered],
+            "eligible": pl.Series(rows["eligible"].copy()).replace(everything, None),
+        }
+
+    def _expectations(self) -> dict[str, Floats]:
+        """By the prefix of their columns."""
+        menu = self._city.menu
+        curves = np.frombuffer(self._curves, np.float32).reshape(-1, len(menu))
+        if not self._money:
+            return {"q": curves}
+        money = np.frombuffer(self._money, np.float32).reshape(-1, 2, len(menu))
+        whole = Curves(curves, money[:, 0], money[:, 1], terms_of(menu).sending)
+        return {"q": curves, "gross": whole.gross, "spend": whole.spend}
 
     def _feature(self, feature: Feature, values: Floats) -> pl.Series:
         if feature.kind == "numeric":

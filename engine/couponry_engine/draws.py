@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,12 @@ def hash_texts(texts: Iterable[str], salt: str) -> Hashes:
         digest.update(text.encode())
         digests.append(digest.digest())
     return np.frombuffer(b"".join(digests), "<u8")
+
+
+@lru_cache(1024)
+def of_day(day: int, coupon_names: tuple[str, ...]) -> Hashes:
+    """A purpose for each coupon. It goes by name, so a change of menu is no new draw."""
+    return hash_texts(coupon_names, f"day {day}")
 
 
 def uniform(hashes: Hashes) -> Floats:

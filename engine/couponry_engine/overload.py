@@ -40,6 +40,4 @@ class Shedder:
             self._excess = max(self._count() - self._max_waiting, 0)
         if self._excess and now < self._looked_at + _SHED_SECONDS:
             self._excess -= 1
-            raise Overloaded(
-                "the engine is overloaded; try another replica or offer the list price"
-            )
+            raise Overloaded("the engine is overloaded; try another replica or offer no coupon")

@@ -10,6 +10,7 @@ from couponry.errors import InputError
 from couponry.formats.schema import Lineage, Schema
 from couponry.limits import MAX_TEXT
 from couponry.v1.engine_pb2 import AllocateRequest
+from couponry_engine.named_numbers import NamedNumbers
 
 _MISSING = struct.pack("<f", math.nan)
 
@@ -22,25 +23,38 @@ class Packer:
             for schema_id, width in lineage.widths.items()
         }
         self._row = struct.Struct(f"<{self.width}f")
+        self._numbers = NamedNumbers(self.schema)
         self._categorical = np.array([self.schema.places[n] for n in self.schema.codes], np.intp)
         self._vocabulary_sizes = np.array([len(codes) for codes in self.schema.codes.values()])
 
-    def pack(self, request: AllocateRequest) -> tuple[bytes, dict[str, str] | None]:
-        """Return the vector as float32 bytes, and any categories outside their vocabulary."""
-        if schema_id := request.schema_id:
-            return self._packed(request, schema_id), None
-        if request.values:
-            raise InputError("packed values need the schema_id from DescribeCity")
+    def pack(self, request: AllocateRequest, unknown: dict[str, str]) -> bytes:
+        """Return the vector as float32 bytes. Categories outside it are added to `unknown`."""
         numeric, categorical = request.numeric, request.categorical
-        named: dict[str, str | float] = {name: numeric[name] for name in numeric}
+        named: dict[str, str | float] = {}
+        if schema_id := request.schema_id:
+            packed = self._packed(request, schema_id)
+            if not (numeric or categorical):
+                return packed
+            vector, named = list(self._row.unpack(packed)), dict(numeric)
+        elif request.values:
+            raise InputError("packed values need the schema_id from DescribeCity")
+        else:
+            vector = self._numbers.read(request, unknown)
         for name in categorical:
-            if name in named:
+            if name in numeric:
                 raise InputError(f"feature {name!r} is given as both numeric and categorical")
             named[name] = text = categorical[name]
             if len(text) > MAX_TEXT:
                 raise InputError(f"feature {name!r} is longer than {MAX_TEXT} characters")
-        vector, unknown = self.schema.pack(named)
-        return self._row.pack(*vector), unknown
+        for name, value in named.items():
+            if not math.isnan(vector[place := self.schema.place(name)]):
+                raise InputError(f"give feature {name!r} by name or packed, not both")
+            vector[place] = self.schema.encode(name, value, unknown)
+        try:
+            return self._row.pack(*vector)
+        except OverflowError:
+            self.schema.pack(dict(numeric))  # names the feature
+            raise
 
     def _packed(self, request: AllocateRequest, schema_id: str) -> bytes:
         if schema_id not in self._forms:
@@ -53,8 +67,6 @@ class Packer:
             raise InputError(
                 f"the schema has {width} features, but got {len(request.values)} values"
             )
-        if request.numeric or request.categorical:
-            raise InputError("give features by name or packed, not both")
         # `values` is the last field, so the wire form ends in its raw floats. Taking them from
         # there is several times faster than reading the field.
         wire = request.SerializeToString()
@@ -95,12 +107,23 @@ class Selection:
         self._same = city.id == bundle.id
         self._columns = np.array([city.places[f.name] for f in bundle.features], np.intp)
         self._translations = {
-            bundle.places[name]: np.array(
-                [*(codes.get(text, math.nan) for text in city.codes[name]), math.nan], np.float32
-            )
-            for name, codes in bundle.codes.items()
-            if codes != city.codes[name]
+            bundle.places[name]: np.array([*map(known.find, city.codes[name]), None], np.float32)
+            for name, known in bundle.vocabularies.items()
+            if known.codes != city.codes[name]
         }
+        self._lost = {
+            bundle.features[column].name: (self._columns[column], lost)
+            for column, translation in self._translations.items()
+            if len(lost := np.flatnonzero(np.isnan(translation[:-1])))
+        }
+
+    def strangers(self, features: Floats) -> dict[str, int]:
+        """By feature, how many rows have a category that the city knows and the bundle does not."""
+        counts = {
+            name: int(np.isin(features[:, column], lost).sum())
+            for name, (column, lost) in self._lost.items()
+        }
+        return {name: count for name, count in counts.items() if count}
 
     def __call__(self, features: Floats) -> Floats:
         if self._same:

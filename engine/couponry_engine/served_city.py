@@ -1,6 +1,5 @@
 """One city as a snapshot left it. It never changes: the next snapshot replaces it whole."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import get_args
@@ -8,15 +7,17 @@ from typing import get_args
 import numpy as np
 
 from couponry.arrays import Floats, Ints
-from couponry.config import Objective, Strategy
+from couponry.config import Objective
 from couponry.errors import InputError
-from couponry.method.ladder import Ladder
+from couponry.formats.tokens import Stamps
+from couponry.formats.wire import ladder_micros, menu_from, menu_message
 from couponry.method.rule import Rule
 from couponry.v1 import engine_pb2
 from couponry.v1.sync_pb2 import CitySnapshot
 from couponry_engine import draws
 from couponry_engine.arms import Arm, Predictor
 from couponry_engine.crowd import Crowd
+from couponry_engine.grants import coupon_fields
 from couponry_engine.packing import Packer
 
 _OBJECTIVES: dict[str, Objective] = {name: name for name in get_args(Objective)}
@@ -27,34 +28,17 @@ class City:
         self, snapshot: CitySnapshot, packer: Packer, predictors: Mapping[str, Predictor]
     ) -> None:
         self.snapshot, self.packer, self._predictors = snapshot, packer, predictors
-        self.name, self.ladder = snapshot.name, Ladder(tuple(snapshot.ladder_micros))
+        self.name, self.menu = snapshot.name, menu_from(snapshot.menu, snapshot.ladder_micros)
         self.salt = f"{snapshot.name}\0{snapshot.salt}"
+        objective = _OBJECTIVES[snapshot.objective]
         rule = Rule(
-            self.ladder, snapshot.floor, _OBJECTIVES[snapshot.objective], snapshot.unit_cost
+            self.menu, snapshot.floor, objective, snapshot.unit_cost, snapshot.typical_order
         )
-        self.arms = [
-            Arm(
-                arm.name,
-                arm.strategy,
-                arm.share,
-                arm.lambda_value,
-                arm.model_version,
-                predictors.get(arm.model_version),
-                tuple(arm.segment_places),
-                rule,
-            )
-            for arm in snapshot.arms
-        ]
-        for arm in self.arms:
-            if arm.strategy not in get_args(Strategy):
-                raise InputError(f"this release has no strategy {arm.strategy!r}")
-            if not (math.isfinite(arm.lam) and arm.lam >= 0):
-                raise InputError(f"arm {arm.name!r} has λ = {arm.lam}")
-            if arm.predictor and arm.predictor.model.ladder != self.ladder:
-                raise InputError(f"bundle {arm.model_version} has another ladder than the city")
+        self.arms = [Arm(arm, predictors.get(arm.model_version), rule) for arm in snapshot.arms]
         self.layout = (
             snapshot.schema_version,
-            self.ladder,
+            snapshot.menu.SerializeToString(),
+            tuple(snapshot.ladder_micros),
             tuple((arm.name, arm.strategy, arm.model_version) for arm in self.arms),
             tuple(segment.name for segment in snapshot.segments),
         )
@@ -76,14 +60,31 @@ class City:
         """The day turns on time even when no snapshot says so."""
         return self.snapshot.day + (now >= self.snapshot.day_end)
 
-    def eligible(self, prices_micros: Sequence[int]) -> list[bool]:
-        allowed = set(prices_micros)
-        if off_ladder := allowed.difference(self.ladder.micros):
-            raise InputError(
-                f"the eligible price of {min(off_ladder)} micros is not on the ladder "
-                f"{list(self.ladder.micros)}"
-            )
-        return [price in allowed for price in self.ladder.micros]
+    @cached_property
+    def stamps(self) -> Stamps:
+        return Stamps(self.menu)
+
+    @cached_property
+    def coupon_fields(self) -> list[engine_pb2.Offer]:
+        return [coupon_fields(c, self.stamps.list_price_micros) for c in self.menu.coupons]
+
+    def eligible(self, names: Sequence[str], prices_micros: Sequence[int]) -> list[bool]:
+        """Mark the coupons that both lists allow. An empty list allows all."""
+        allowed = set(map(self.menu.place, names) if names else range(len(self.menu)))
+        if prices_micros:
+            if not (ladder := ladder_micros(self.menu)):
+                raise InputError(
+                    f"city {self.name!r} has no ladder of prices: use eligible_coupons"
+                )
+            if off_ladder := set(prices_micros).difference(ladder):
+                raise InputError(
+                    f"the eligible price of {min(off_ladder)} micros is not on the ladder "
+                    f"{list(ladder)}"
+                )
+            allowed.intersection_update(map(ladder.index, prices_micros))
+        if not allowed:
+            raise InputError("eligible_coupons and eligible_prices_micros have nothing in common")
+        return [place in allowed for place in range(len(self.menu))]
 
     def segments_of(self, features: Floats) -> Ints:
         found = np.full(len(features), -1, np.int8)
@@ -129,5 +130,6 @@ class City:
                 engine_pb2.Feature(name=f.name, kind=kinds[f.kind], vocabulary=f.vocabulary)
                 for f in self.packer.schema.features
             ],
-            ladder_micros=self.ladder.micros,
+            ladder_micros=ladder_micros(self.menu),
+            menu=menu_message(self.menu),
         )

@@ -1,13 +1,13 @@
 """EngineService: converts and delegates."""
 
-from couponry.errors import InputError
+from couponry.errors import InputError, Unavailable
 from couponry.limits import MAX_BATCH
 from couponry.serving.access import Access
 from couponry.serving.rpc import Context, rpc, status_of
 from couponry.v1 import engine_pb2 as pb
 from couponry.v1.engine_pb2_grpc import EngineServiceServicer
-from couponry_engine.allocator import write_offer
 from couponry_engine.batcher import Batcher
+from couponry_engine.grants import write_offer
 from couponry_engine.state import State
 
 
@@ -32,9 +32,15 @@ class EngineService(EngineServiceServicer):
             raise InputError(
                 f"a batch holds at most {MAX_BATCH} requests, not {len(request.requests)}"
             )
+        answers = await self._batcher.submit(request.requests, context.time_remaining())
+        # Clients and proxies move on to another replica only when the call itself fails.
+        if isinstance(first := next(iter(answers), None), Unavailable) and all(
+            isinstance(answer, Unavailable) for answer in answers
+        ):
+            raise first
         response = pb.AllocateBatchResponse()
         add = response.results.add
-        for answer in await self._batcher.submit(request.requests, context.time_remaining()):
+        for answer in answers:
             if isinstance(answer, Exception):
                 code, message = status_of(answer, "AllocateBatch")
                 add(error=pb.Error(code=code.value[0], message=message))

@@ -43,15 +43,17 @@ class Subscription:
         self._causes: dict[str, str] = {}
         self.ready = asyncio.Event()
 
-    def report(self, summaries: Sequence[pb.TrafficSummary]) -> None:
+    def report(self, whole: pb.TrafficReport) -> None:
+        """Queue a report, in as many messages as it needs."""
         reports, size = [pb.TrafficReport()], 0
-        for summary in summaries:
-            if size > MAX_MESSAGE_BYTES // 2:
-                reports.append(pb.TrafficReport())
-                size = 0
-            reports[-1].summaries.append(summary)
-            size += summary.ByteSize()
-        for report in reports if summaries else ():
+        for field, entries in whole.ListFields():
+            for entry in entries:
+                if size > MAX_MESSAGE_BYTES // 2:
+                    reports.append(pb.TrafficReport())
+                    size = 0
+                getattr(reports[-1], field.name).append(entry)
+                size += entry.ByteSize()
+        for report in reports if size else ():
             _put_newest(self._outbox, pb.SyncRequest(traffic=report))
 
     async def flush(self, seconds: float) -> None:

@@ -1,84 +1,161 @@
 """Tallies of new offers, kept cheaply while answering and summed up for the leader and metrics."""
 
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from couponry.client.backend import reason_name
 from couponry.formats.tokens import Issue
-from couponry.v1.engine_pb2 import REASON_ALLOCATED, REASON_UNPLANNED
-from couponry.v1.sync_pb2 import TrafficSummary
+from couponry.formats.wire import ladder_micros
+from couponry.method.money import to_micros
+from couponry.v1.engine_pb2 import REASON_ALLOCATED, REASON_OUTSIDE_CAMPAIGN, REASON_UNPLANNED
+from couponry.v1.sync_pb2 import FeatureGaps, Sendings, TrafficReport, TrafficSummary
 from couponry_engine import metrics
 from couponry_engine.crowd import Crowd, Decisions
 from couponry_engine.served_city import City
 
 _SAMPLE_ROWS = 256
+_SENDING_DAYS = 3  # the two that an engine can serve without a leader, and the one it returns to
+_MOST_MICROS = 2**63 - 1
+# Offers that were forced to the baseline say nothing about an arm's strategy. Those before a
+# campaign are still wanted, since they show the week's traffic.
+_TELLING = REASON_ALLOCATED, REASON_UNPLANNED, REASON_OUTSIDE_CAMPAIGN
 
 
 class _Tally:
-    def __init__(self, city: City, modelled: bool) -> None:
-        self.city, self.modelled = city, modelled
-        self.places, self.reasons, self.curves = bytearray(), bytearray(), bytearray()
+    """One arm's offers on one day, under one `City.layout`."""
+
+    def __init__(self, city: City, arm: int, first: Issue) -> None:
+        self.city, self.arm, self.first = city, city.arms[arm], first
+        self.places, self.reasons = bytearray(), bytearray()
+        self.curves, self.money, self.eligible = bytearray(), bytearray(), bytearray()
         self.missing = np.zeros(city.packer.width, np.int64)
+        """Or outside the city's vocabulary."""
         self.unknown: Counter[str] = Counter()
+
+    def add(self, crowd: Crowd, decisions: Decisions) -> None:
+        self.places += decisions.offered.astype(np.int8).tobytes()
+        self.reasons += decisions.reasons.tobytes()
+        self.curves += decisions.curves.tobytes()
+        if decisions.money is not None:
+            self.money += decisions.money.tobytes()
+        limited = crowd.eligible
+        self.eligible += b"\1" * decisions.curves.size if limited is None else limited.tobytes()
+        missing = np.isnan(crowd.features)
+        if np.count_nonzero(missing):
+            self.missing += missing.sum(axis=0, dtype=np.int32)
+            self.unknown.update(name for names in crowd.unknown for name in names)
+        if self.arm.predictor:
+            for name, count in self.arm.predictor.selection.strangers(crowd.features).items():
+                self.missing[self.city.packer.schema.places[name]] += count
+                self.unknown[name] += count
+
+
+class _Sent(NamedTuple):
+    issuer: int
+    arm: str
+    coupon_name: str
 
 
 class Traffic:
     def __init__(self) -> None:
-        self._tallies: dict[tuple[str, str, int, object], _Tally] = {}
+        self._tallies: dict[object, _Tally] = {}
+        self._sendings: dict[str, dict[int, dict[_Sent, Sendings]]] = defaultdict(dict)
+        """By city and day, the day used last at the end."""
         self._rng = np.random.default_rng()
 
-    def add(self, city: City, issue: Issue, crowd: Crowd, decisions: Decisions) -> None:
-        key = city.name, issue.arm, issue.day, city.layout
-        tally = self._tallies.get(key) or self._tallies.setdefault(
-            key, _Tally(city, bool(issue.model_version))
-        )
-        tally.places += decisions.offered.astype(np.int8).tobytes()
-        tally.reasons += decisions.reasons.tobytes()
-        curves = decisions.curves if crowd.eligible is None else decisions.curves * crowd.eligible
-        tally.curves += curves.tobytes()
-        missing = np.isnan(crowd.features)
-        if np.count_nonzero(missing):
-            tally.missing += missing.sum(axis=0, dtype=np.int32)
-            tally.unknown.update(name for names in crowd.unknown if names for name in names)
+    def add(self, city: City, arm: int, issue: Issue, crowd: Crowd, decisions: Decisions) -> None:
+        key = city.name, arm, issue.day, city.layout
+        tally = self._tallies.get(key) or self._tallies.setdefault(key, _Tally(city, arm, issue))
+        tally.add(crowd, decisions)
 
-    def drain(self) -> list[TrafficSummary]:
-        """Count the tallies in the metrics, and return what the pacers need of them."""
-        tallies, self._tallies = self._tallies, {}
-        summaries = []
-        for (_, arm, day, _), tally in tallies.items():
-            _count(arm, tally)
-            if summary := self._summarise(arm, day, tally):
-                summaries.append(summary)
-        return summaries
+    def drain(self) -> TrafficReport:
+        """Count the tallies in the metrics, and return what the leader needs of them.
 
-    def _summarise(self, arm: str, day: int, tally: _Tally) -> TrafficSummary | None:
-        """Offers that were forced to the list price say nothing about the arm's strategy."""
-        width = len(tally.city.ladder)
-        reasons = np.frombuffer(tally.reasons, np.int8)
-        rows = np.flatnonzero((reasons == REASON_ALLOCATED) | (reasons == REASON_UNPLANNED))
+        Costs of sending are money, so every report repeats their totals: one that is dropped, or
+        that reaches a leader who then dies, loses nothing.
+        """
+        tallies, self._tallies = self._tallies.values(), {}
+        gaps: dict[str, FeatureGaps] = {}
+        for tally in tallies:
+            _count(tally, gaps.setdefault(tally.city.name, FeatureGaps(city=tally.city.name)))
+            self._add_sendings(tally)
+        summaries = filter(None, map(self._summarise, tallies))
+        return TrafficReport(summaries=summaries, sendings=self._totals(), gaps=gaps.values())
+
+    def _add_sendings(self, tally: _Tally) -> None:
+        first, menu = tally.first, tally.city.menu
+        counts = np.bincount(np.frombuffer(tally.places, np.int8), minlength=len(menu)).tolist()
+        for coupon, count in zip(menu.coupons, counts, strict=True):
+            if count and coupon.send_cost:
+                days = self._sendings[first.city]
+                days[first.day] = days.pop(first.day, {})
+                key = _Sent(first.issuer, first.arm, coupon.name)
+                new = Sendings(city=first.city, day=first.day, **key._asdict())
+                total = days[first.day].setdefault(key, new)
+                total.offers += count
+                cost = total.cost_micros + count * to_micros(coupon.send_cost)
+                total.cost_micros = min(cost, _MOST_MICROS)
+
+    def _totals(self) -> Iterator[Sendings]:
+        for days in self._sendings.values():
+            for totals in days.values():
+                yield from totals.values()
+            while len(days) > _SENDING_DAYS:
+                del days[next(iter(days))]
+
+    def _summarise(self, tally: _Tally) -> TrafficSummary | None:
+        menu, width = tally.city.menu, len(tally.city.menu)
+        rows = np.flatnonzero(np.isin(np.frombuffer(tally.reasons, np.int8), _TELLING))
         if not len(rows):
             return None
         places = np.frombuffer(tally.places, np.int8)[rows]
         curves = np.frombuffer(tally.curves, np.float32).reshape(-1, width)
-        sample = self._rng.choice(rows, min(len(rows), _SAMPLE_ROWS), replace=False)
-        return TrafficSummary(
+        expected = curves[rows, places]
+        summary = TrafficSummary(
             city=tally.city.name,
-            arm=arm,
-            day=day,
-            ladder_micros=tally.city.ladder.micros,
+            arm=tally.arm.name,
+            day=tally.first.day,
+            ladder_micros=ladder_micros(menu),
             offers=np.bincount(places, minlength=width).tolist(),
-            expected=np.bincount(places, curves[rows, places], minlength=width).tolist(),
-            curves=curves[sample].astype("<f4").tobytes() if tally.modelled else b"",
+            expected=np.bincount(places, expected, width).tolist(),
         )
+        sample = self._rng.choice(rows, min(len(rows), _SAMPLE_ROWS), replace=False)
+        eligible = np.frombuffer(tally.eligible, bool).reshape(-1, width)[sample]
+        if tally.arm.predictor:
+            summary.curves = (curves[sample] * eligible).astype("<f4").tobytes()
+        if not eligible.all():
+            summary.eligible = eligible.tobytes()
+        if tally.money:
+            baskets, discounts = (
+                np.frombuffer(tally.money, "f4").reshape(-1, 2, width).swapaxes(0, 1)
+            )
+            summary.coupon_names.extend(menu.names)
+            for sums, each in (
+                (summary.expected_gross, baskets),
+                (summary.expected_discounts, discounts),
+            ):
+                sums.extend(np.bincount(places, expected * each[rows, places], width).tolist())
+            if tally.arm.predictor or menu.form == "basket":
+                summary.discounts = discounts[sample].astype("<f4").tobytes()
+                if menu.form in ("basket", "amount"):
+                    summary.baskets = baskets[sample].astype("<f4").tobytes()
+        return summary
 
 
-def _count(arm: str, tally: _Tally) -> None:
+def _count(tally: _Tally, gaps: FeatureGaps) -> None:
     city, features = tally.city.name, tally.city.packer.schema.features
+    gaps.offers += len(tally.reasons)
     for reason, count in enumerate(np.bincount(np.frombuffer(tally.reasons, np.int8)).tolist()):
         if count:
-            metrics.OFFERS.labels(city, arm, reason_name(reason)).inc(count)
+            metrics.OFFERS.labels(city, tally.arm.name, reason_name(reason)).inc(count)
     for place in np.flatnonzero(tally.missing).tolist():
-        metrics.MISSING.labels(city, features[place].name).inc(int(tally.missing[place]))
+        name, count = features[place].name, int(tally.missing[place])
+        metrics.MISSING.labels(city, name).inc(count)
+        if absent := count - tally.unknown[name]:
+            gaps.missing[name] += absent
     for name, count in tally.unknown.items():
         metrics.UNKNOWN.labels(city, name).inc(count)
+        gaps.unknown[name] += count

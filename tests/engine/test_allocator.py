@@ -24,9 +24,10 @@ from couponry_controller.led_city import City
 from couponry_controller.ledger import artifacts
 from couponry_controller.ledger.migrations import migrate
 from couponry_controller.ledger.stores import connect
-from couponry_engine.allocator import Allocator, write_offer
+from couponry_engine.allocator import Allocator
 from couponry_engine.batcher import Batcher
 from couponry_engine.decision_log import DecisionLog
+from couponry_engine.grants import write_offer
 from couponry_engine.loader import Loader
 from couponry_engine.overload import Shedder
 from couponry_engine.run import usable_cores
@@ -151,7 +152,7 @@ def test_packed_request_with_a_field_from_a_later_release_reads_the_same(engine)
     packer = engine.state.city("town").packer
     request = pb.AllocateRequest(schema_id=packer.schema.id, values=range(7))
     later = pb.AllocateRequest.FromString(request.SerializeToString() + b"\x80\x01\x07")
-    assert packer.pack(later) == packer.pack(request) == (np.arange(7, dtype="<f4").tobytes(), None)
+    assert packer.pack(later, {}) == packer.pack(request, {}) == np.arange(7, dtype="<f4").tobytes()
 
 
 def test_absent_is_missing_and_a_category_has_one_spelling(engine):
@@ -264,7 +265,7 @@ def test_shadow_logs_the_decision_and_offers_the_list_price(engine, town_model):
     assert log["decided_price_micros"].to_list() == [offer.price_micros for offer in live]
     assert log.select("^q_.*$").to_numpy() == pytest.approx(curves_of(town_model, requests))
     assert log["f_x0"].to_list() == pytest.approx([r["numeric"].get("x0") for r in requests])
-    (summary,) = engine.traffic.drain()
+    (summary,) = engine.traffic.drain().summaries
     assert sum(summary.offers) == 100
     assert sum(summary.expected) == pytest.approx(sum(offer.conversion for offer in live))
 
@@ -279,7 +280,7 @@ def test_engine_without_a_leader_holds_lambda_then_offers_the_list_price(engine)
 
 def test_arm_with_no_model_reports_offers_but_no_curves(engine):
     engine.serve(ladder=[8, 16], arms={"r": {"strategy": "random"}}).crowd(10)
-    (summary,) = engine.traffic.drain()
+    (summary,) = engine.traffic.drain().summaries
     assert (sum(summary.offers), summary.curves) == (10, b"")
 
 

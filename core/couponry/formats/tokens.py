@@ -56,6 +56,7 @@ class Rows(NamedTuple):
     serials: Iterable[int]
     places: Iterable[int]
     baskets_micros: Iterable[int]
+    """0 where it is not known, or is the list price."""
     conversions: Iterable[float]
     reasons: Iterable[int]
     customer_ids: Iterable[str]
@@ -95,9 +96,15 @@ class Stamps:
 
     def __init__(self, menu: Menu) -> None:
         self.list_price_micros = to_micros(menu.list_price)
-        self.prices_micros = menu.micros if isinstance(menu, Ladder) else ()
-        self.version = LADDER_VERSION if self.prices_micros else MENU_VERSION
-        self.terms = [b"" if self.prices_micros else _stamp(c, menu.form) for c in menu.coupons]
+        self.amounts_micros: tuple[int, ...]
+        """For each place, a row's amount, where the menu fixes it."""
+        if isinstance(menu, Ladder):
+            self.version, self.amounts_micros = LADDER_VERSION, menu.micros
+            self.terms = [b""] * len(menu)
+        else:
+            self.version = MENU_VERSION
+            self.amounts_micros = (self.list_price_micros,) * len(menu) if menu.list_price else ()
+            self.terms = [_stamp(coupon, menu.form) for coupon in menu.coupons]
 
 
 @dataclass(frozen=True)
@@ -122,9 +129,9 @@ class Keyring:
         head = _HEAD.pack(stamps.version, key.id, *issue[:4], stamps.list_price_micros, issue.lam)
         names = f"{issue.city}\0{issue.arm}\0{issue.model_version}\0".encode()
         pack, new_mac = _ROW.pack, self._macs[key.id].copy
-        prices, terms = stamps.prices_micros, stamps.terms
+        amounts, terms = stamps.amounts_micros, stamps.terms
         for serial, place, basket, conversion, reason, customer_id in zip(*rows, strict=True):
-            row = pack(serial, prices[place] if prices else basket, conversion, reason)
+            row = pack(serial, amounts[place] if amounts else basket, conversion, reason)
             claims = b"".join((head, row, terms[place], names, customer_id.encode()))
             text = binascii.b2a_base64(claims).translate(_TO_URL, b"=\n")
             mac = new_mac()
