@@ -1,8 +1,8 @@
 """One file of the decision log: rows kept as raw bytes until they are written as Parquet."""
 
+import io
 import time
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -80,18 +80,16 @@ class DecisionFile:
         self.size += size
         return size
 
-    def write(self, log_folder: Path) -> None:
-        table = self._table()
-        folder = log_folder / self._city.name / day_name(self._day)
-        path = folder / f"{self._issuer:016x}-{table['serial'][0]:012d}.parquet"
-        draft = path.with_suffix(".draft")
-        folder.mkdir(parents=True, exist_ok=True)
-        try:
-            metadata = log_format.metadata_for(self._city.menu)
-            table.write_parquet(draft, compression="lz4", statistics=False, metadata=metadata)
-            draft.rename(path)
-        finally:
-            draft.unlink(missing_ok=True)
+    @property
+    def name(self) -> str:
+        """Its place under the log's folder."""
+        serial = np.frombuffer(self._rows, _ROW, 1)["serial"][0]
+        return f"{self._city.name}/{day_name(self._day)}/{self._issuer:016x}-{serial:012d}.parquet"
+
+    def to_bytes(self) -> bytes:
+        file, metadata = io.BytesIO(), log_format.metadata_for(self._city.menu)
+        self._table().write_parquet(file, compression="lz4", statistics=False, metadata=metadata)
+        return file.getvalue()
 
     def _table(self) -> pl.DataFrame:
         city, rows = self._city, np.frombuffer(self._rows, _ROW)

@@ -8,8 +8,8 @@ import logging
 import os
 import sys
 import time
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 
 from couponry.formats.tokens import Issue
 from couponry_engine import metrics
@@ -31,8 +31,9 @@ def _give_way_to_calls() -> None:
 
 
 class DecisionLog:
-    def __init__(self, folder: Path, rotate_seconds: float) -> None:
-        self._folder, self._rotate_seconds = folder, rotate_seconds
+    def __init__(self, keep: Callable[[str, bytes], None], rotate_seconds: float) -> None:
+        """`keep` stores a whole file under its name, or raises."""
+        self._keep, self._rotate_seconds = keep, rotate_seconds
         self._open: dict[object, DecisionFile] = {}
         self._buffered = 0
         self._queued: dict[Future[None], int] = {}
@@ -72,7 +73,7 @@ class DecisionLog:
 
     def _write(self, file: DecisionFile) -> None:
         try:
-            file.write(self._folder)
+            self._keep(file.name, file.to_bytes())
         except Exception as error:  # whatever the cause, serving goes on
             metrics.DROPPED_ROWS.inc(len(file))
             log.error("decisions dropped", extra={"rows": len(file), "cause": str(error)})

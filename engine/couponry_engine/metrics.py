@@ -21,6 +21,16 @@ UNKNOWN = Counter(
 )
 LOGGED_ROWS = Counter("couponry_engine_logged_rows", "Decisions written to the decision log.")
 DROPPED_ROWS = Counter("couponry_engine_dropped_rows", "Decisions that could not be logged.")
+SPOOL_SHARE = Gauge(
+    "couponry_engine_spool_share",
+    "How full the spool of decisions on their way to S3 is, from 0 to 1.",
+    multiprocess_mode="livemax",
+)
+SPOOL_WAIT = Gauge(
+    "couponry_engine_spool_wait_seconds",
+    "How long the oldest file in that spool has waited.",
+    multiprocess_mode="livemax",
+)
 SILENCE = Gauge(
     "couponry_engine_silence_seconds",
     "Time since a leader last spoke, for the worker that has waited longest.",

@@ -17,6 +17,7 @@ from couponry.serving.json_logging import start_logging
 from couponry.serving.listener import check_free, tls_context
 from couponry.serving.processes import supervise
 from couponry.serving.web import metrics_page, serve_pages
+from couponry.storage.decision_store import DecisionStore
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +33,8 @@ def run_engine(config: Config) -> None:
         check_free(address)
         if split_address(address)[1] == 0:
             raise InputError(f"an engine needs a fixed port, not {address}")
+    if settings.decision_log and count > 1:
+        DecisionStore(settings).close(0)  # a bad spool or bucket stops the engine, not each worker
     # Each library would otherwise start a thread for every core of the host, in every worker.
     for variable in ("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(variable, "1")

@@ -5,7 +5,6 @@ import gc
 import logging
 import socket
 import time
-from pathlib import Path
 
 from couponry.client.credentials import Credentials
 from couponry.config import Config
@@ -13,6 +12,7 @@ from couponry.serving.access import Access
 from couponry.serving.json_logging import start_logging
 from couponry.serving.listener import Listener
 from couponry.serving.processes import cancel, run_beside, run_until_stopped
+from couponry.storage.decision_store import DecisionStore
 from couponry.v1.engine_pb2_grpc import add_EngineServiceServicer_to_server
 from couponry_engine import metrics
 from couponry_engine.allocator import Allocator
@@ -37,9 +37,8 @@ class _Worker:
         self._settings = settings = config.engine
         self._shared_port = shared_port
         self._state, self._traffic = State(settings.hold_seconds), Traffic()
-        self._log = None
-        if settings.decision_log:
-            self._log = DecisionLog(Path(settings.decision_log), settings.decision_log_seconds)
+        self._store = DecisionStore(settings) if settings.decision_log else None
+        self._log = self._store and DecisionLog(self._store.write, settings.decision_log_seconds)
 
         engine_id = f"{socket.gethostname()}:{settings.listen.rpartition(':')[2]}/{number}"
         credentials = Credentials.from_config(config.security, "engine")
@@ -76,8 +75,9 @@ class _Worker:
             self._subscription.report(self._traffic.drain())
             await self._subscription.flush(0.3)
             await cancel(*tasks)
-            if self._log:
+            if self._store and self._log:
                 self._log.close()
+                self._store.close()
             log.info("stopped")
 
     async def _open(self) -> None:
@@ -98,7 +98,9 @@ class _Worker:
             if now - reported_at >= 0.9 * self._state.report_seconds:
                 reported_at = now
                 self._subscription.report(self._traffic.drain())
-            if self._log:
+            if self._store and self._log:
                 self._log.rotate()
+                metrics.SPOOL_SHARE.set(self._store.backlog.share)
+                metrics.SPOOL_WAIT.set(self._store.backlog.seconds)
             metrics.SILENCE.set(now - max(self._state.heard_at, started_at))
             metrics.REFUSED_CITIES.set(len(self._state.refusals))

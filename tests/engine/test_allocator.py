@@ -17,6 +17,7 @@ from couponry.formats import decisions as log_format
 from couponry.formats.model import Model
 from couponry.formats.plan import with_plan
 from couponry.formats.schema import Lineage
+from couponry.storage import open_folder
 from couponry.v1 import engine_pb2 as pb
 from couponry.v1 import sync_pb2
 from couponry_controller.catalog import Catalog
@@ -41,7 +42,11 @@ THRIFTY = {"numeric": {"x0": -1, "x1": 2, "x2": 0, "x3": 0, "x4": 0, "x5": -1}}
 class Engine:
     def __init__(self, database, folder):
         self.database, self.catalog, self.lineage = database, Catalog(database), Lineage()
-        self.state, self.traffic, self.log = State(60), Traffic(), DecisionLog(folder, 60)
+        self.state, self.traffic, self.log = (
+            State(60),
+            Traffic(),
+            DecisionLog(open_folder(folder).write, 60),
+        )
         self.loader = Loader(self.state)
         self.allocator, self.folder = Allocator(self.state, self.traffic, self.log), folder
 
