@@ -218,9 +218,10 @@ def test_missing_feature_suggests_a_column():
 
 
 @pytest.mark.skipif(not DATA.is_dir(), reason="the loan data is not on this machine")
-def test_real_logs_read_with_no_warning():
+def test_real_logs_lose_only_a_later_step_of_their_funnel():
     loans = read_log(DATA / "loans.csv")
     assert (loans.features.shape, loans.warnings) == ((39_347, 16), [])
     assert list(loans.schema.codes) == ["province", "branchuse"]
     everyone = read_log(DATA / "loans_all.csv.gz", LogColumns("offer4", "applied"))
-    assert (everyone.features.shape, everyone.warnings) == ((53_810, 19), [])
+    assert everyone.features.shape == (53_810, 18)
+    assert [warning.split("'")[1] for warning in everyone.warnings] == ["tookup"]

@@ -256,4 +256,4 @@ def test_pooled_loan_offers_raise_both_warnings():
     warnings = trained.manifest.metrics["warnings"]
     assert any("predictable" in warning and "'risk'" in warning for warning in warnings)
     leaks = [warning.split("'")[1] for warning in warnings if "leak" in warning]
-    assert leaks == ["sales_grossincome", "tookup"]
+    assert sorted(leaks) == ["sales_grossincome", "tookup"]

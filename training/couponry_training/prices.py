@@ -7,9 +7,9 @@ from couponry.errors import InputError
 from couponry.method.ladder import Ladder
 from couponry.method.menu import MAX_COUPONS
 from couponry.method.money import label
+from couponry_training.logs.checks import FEW_OFFERS
 
 _GRID_STEPS, _LADDER_STEPS = 12, 5
-_FEW_OFFERS = 30
 
 
 def price_grid(prices: Floats) -> Floats:
@@ -23,30 +23,39 @@ def price_grid(prices: Floats) -> Floats:
 
 
 def ladder_for(prices: Floats, wanted: Ladder | None) -> tuple[Ladder, list[str]]:
-    """Return the ladder, and a warning if it was made up or has a price that was hardly tried."""
-    distinct, counts = np.unique(prices.round(6), return_counts=True)
-    if wanted is None and len(distinct) <= MAX_COUPONS:
-        rare = distinct[counts < min(_FEW_OFFERS, counts.mean() / 20)]
-        warning = (
-            f"the log has under {_FEW_OFFERS} offers at {', '.join(map(label, rare))}, so "
-            "conversion there is a guess; drop those rows, or give a ladder without those prices"
-        )
-        return Ladder.of(distinct), [warning] if len(rare) else []
-    if wanted is None:
-        ladder = Ladder.of(_spread(prices, _LADDER_STEPS))
-        return ladder, [
-            f"the log has {len(distinct):,} prices and a ladder holds at most {MAX_COUPONS}, "
-            f"so the ladder is {ladder}; give a ladder to choose your own"
-        ]
+    """Return the ladder, and warnings if it was made up or has prices that were hardly tried."""
+    distinct, warnings = np.unique(prices.round(6)), []
     low, high = distinct[0], distinct[-1]
-    for price in wanted.prices:
+    if wanted is None and len(distinct) > MAX_COUPONS:
+        wanted = Ladder.of(_spread(prices, _LADDER_STEPS))
+        warnings.append(
+            f"the log has {len(distinct):,} prices and a ladder holds at most {MAX_COUPONS}, "
+            f"so the ladder is {wanted}; give a ladder to choose your own"
+        )
+    ladder = wanted or Ladder.of(distinct)
+    for price in ladder.prices:
         # Compared as float32, in which a table may have stored its prices.
         if not np.float32(low) <= np.float32(price) <= np.float32(high):
             raise InputError(
                 f"the ladder's price {label(price)} is outside the logged prices, {label(low)} to "
                 f"{label(high)}: the log says nothing about conversion there"
             )
-    return wanted, []
+    return ladder, warnings + _thin_prices(prices, ladder)
+
+
+def _thin_prices(prices: Floats, ladder: Ladder) -> list[str]:
+    """A ladder's price rests on the offers at the nearest price of the grid."""
+    grid = price_grid(prices)
+    between = (grid[1:] + grid[:-1]) / 2
+    counts = np.bincount(np.searchsorted(between, prices), minlength=len(grid))
+    offers = counts[np.searchsorted(between, ladder.prices)]
+    thin = [name for name, count in zip(ladder.names, offers, strict=True) if count < FEW_OFFERS]
+    warning = (
+        f"the log has under {FEW_OFFERS} offers at {', '.join(thin)} ({len(thin)} of the ladder's "
+        f"{len(ladder)} prices), so conversion there is a guess; drop those rows, or give a ladder "
+        "without those prices"
+    )
+    return [warning] if thin else []
 
 
 def _spread(prices: Floats, count: int) -> Floats:

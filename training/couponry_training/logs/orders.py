@@ -8,6 +8,7 @@ import polars as pl
 
 from couponry.arrays import Floats
 from couponry.errors import InputError
+from couponry.method.curves import terms_of
 from couponry.method.menu import MAX_COUPONS
 from couponry.method.money import MAX_PRICE, label
 from couponry_training.logs.columns import LogColumns
@@ -124,6 +125,9 @@ def checked_orders(log: Log, roles: Roles, origin: str) -> Log:
     if log.discounts is None:
         return replace(log, warnings=warnings)
     most = replace(log, discounts=None).discounts_given
+    if log.menu.form == "amount":  # a refund may have cut the order since the terms were applied
+        allowed = terms_of(log.menu).discounts(np.full((1, 1), MAX_PRICE))[0]
+        most = np.minimum(allowed[log.places], log.amounts)
     warnings += share_as_money(roles.discount or "", log.discounts[bought], log.amounts[bought])
     if over := int((log.discounts > most + _CENT).sum()):
         warnings.append(

@@ -19,6 +19,7 @@ from couponry_training.features import Packer
 from couponry_training.fingerprints import row_hashes
 from couponry_training.logs.columns import LogColumns
 from couponry_training.logs.dates import date_type, days_of
+from couponry_training.logs.leftovers import without_leftovers
 from couponry_training.logs.log import Log
 from couponry_training.logs.offered import Offered
 from couponry_training.logs.orders import (
@@ -76,6 +77,8 @@ def read_log(
     if learnable:
         _check_learnable(table, roles, log)
     log = checked_orders(log, roles, table.origin)
+    if inferred and learnable:
+        log = without_leftovers(log, chosen=bool(columns.features))
     return replace(log, hashes=_hashes(log))
 
 
@@ -190,7 +193,7 @@ def _menu(offered: Offered, columns: LogColumns, roles: Roles, known: Menu | Non
     list_price = one_list_price(offered.table, roles.list_price)
     if known is None:
         menu = Menu(offered.coupons(columns), roles.form, list_price)
-        if roles.discount and not any(coupon.discounts for coupon in menu.coupons):
+        if columns.discount and not any(coupon.discounts for coupon in menu.coupons):
             raise InputError(
                 f"the discounts in {roles.discount!r} need coupons whose terms allow them: give "
                 "each its percent_off or amount_off with --menu FILE"
@@ -229,10 +232,13 @@ def _feature_columns(
             )
         return [name for name in chosen if name not in excluded | reserved]
     reserved |= {roles.customer if columns.customer else None, roles.date if columns.date else None}
-    coupon = match_column(table.names, "coupon")
-    if coupon and coupon not in reserved | excluded:
-        warnings.append(f"left out of the features: {coupon!r} (it is part of the offer)")
-    return [name for name in table.names if name not in reserved | excluded | {coupon}]
+    for usual in ("coupon", "coupon_name", "discount", "amount") if roles.offered else ("coupon",):
+        name = match_column(table.names, usual)
+        if name and name not in reserved | excluded:
+            part = "order" if usual == "amount" else "offer"
+            warnings.append(f"left out of the features: {name!r} (it is part of the {part})")
+            reserved.add(name)
+    return [name for name in table.names if name not in reserved | excluded]
 
 
 def _outcomes(batch: Batch, roles: Roles) -> pl.Series:

@@ -180,16 +180,20 @@ def _menu_roles(table: Table, columns: LogColumns, menu: Menu | None) -> Roles:
         raise InputError("a discount needs its order: give --basket, --amount or --list-price")
     if columns.offered is None and not match_column(table.names, _USUAL["offered"]):
         raise InputError(f"{table.origin}: name the column that holds the coupon with --offered")
+    offered = table.find(columns.offered or _USUAL["offered"])
     list_price = columns.list_price if money or not menu else menu.list_price or None
     amount = table.find(columns.amount or "amount") if form == "amount" else None
     purchased = columns.purchased or match_column(table.names, "purchased") or amount
+    # Beside another name for the coupon, `discount` may as well be what was offered.
+    exported = columns.discount is None and fold(offered) == fold(_USUAL["offered"])
+    usual_discount = match_column(table.names, "discount") if exported and form != "none" else None
     return Roles(
-        offered=table.find(columns.offered or _USUAL["offered"]),
+        offered=offered,
         purchased=table.find(purchased or "purchased"),
         list_price=None if list_price is None else _list_price(table, list_price),
         basket=table.find(columns.basket or "basket") if form == "basket" else None,
         amount=amount,
-        discount=_optional(table, columns.discount),
+        discount=_optional(table, columns.discount) or usual_discount,
     )
 
 

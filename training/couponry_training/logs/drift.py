@@ -1,0 +1,141 @@
+"""A mix of offers that changes with the date.
+
+If the mix changed while demand did, a pooled log credits the offers with the season. Within a
+period the offers are still random, so its shares are the propensities that the log did not record.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtri, xlogy
+
+from couponry.arrays import Bools, Floats, Ints
+from couponry.method.menu import MAX_COUPONS
+from couponry.method.money import label
+from couponry_training.logs.log import Log
+from couponry_training.tables.names import listed
+
+_MOST_PERIODS = 400
+_FALSE_ALARMS = 1e-3  # the chance of finding a change in a steady mix
+_PRICE_BANDS = 8  # for a log with more prices than a ladder holds
+_MISSED = 10  # an offer was withdrawn if a period has none, where its overall share gives this many
+_LEAST_KEPT = 0.3  # of the rows, in the periods that have every offer
+
+
+@dataclass(frozen=True)
+class Drift:
+    column: str
+    names: list[str]
+    lowest_prices: Floats
+    """Of each band of prices that counts as one offer. Empty for a menu."""
+    starts: Floats
+    """The first day of each period after the first."""
+    counts: Floats
+    """Rows by period and offer."""
+
+    @property
+    def corrected(self) -> bool:
+        """False if the offers were so seldom made side by side that nothing can compare them."""
+        return self._share_comparable >= _LEAST_KEPT
+
+    def correct(self, log: Log) -> Log:
+        """The log, or a piece of it, with each offer's share of its period as its propensity.
+
+        Periods that lack an offer are left out: they would set its season against the others'.
+        """
+        assert log.days is not None
+        periods = np.searchsorted(self.starts, log.days, side="right")
+        shares = np.maximum(self.counts, 0.5) / self.counts.sum(axis=1, keepdims=True)
+        log = replace(log, propensities=shares[periods, _offers(log, self.lowest_prices)])
+        whole = ~self._withdrawn.any(axis=1)
+        return log[whole[periods]] if self.corrected and not whole.all() else log
+
+    @property
+    def warning(self) -> str:
+        found = (
+            f"the mix of offers changes with the date in {self.column!r}, over "
+            f"{len(self.counts)} periods, and demand may have changed with it"
+        )
+        absent = listed(self.names[n] for n in np.flatnonzero(self._withdrawn.any(axis=0)))
+        if not self.corrected:
+            return (
+                f"{found}; only {self._share_comparable:.0%} of the rows are from periods that "
+                f"also had {absent}, so the effect of the offers cannot be told from the season's; "
+                "drop those offers' rows, or randomise all offers side by side"
+            )
+        kept = (
+            f", without the {1 - self._share_comparable:.0%} of rows in periods that lack {absent}"
+        )
+        return f"{found}; offers are compared within each period{kept if absent else ''}"
+
+    @property
+    def _withdrawn(self) -> Bools:
+        expected = np.outer(self.counts.sum(axis=1), self.counts.sum(axis=0)) / self.counts.sum()
+        withdrawn: Bools = (expected >= _MISSED) & (self.counts <= expected / 100)
+        return withdrawn
+
+    @property
+    def _share_comparable(self) -> float:
+        return float(self.counts[~self._withdrawn.any(axis=1)].sum() / self.counts.sum())
+
+
+def find_drift(log: Log) -> Drift | None:
+    """None if the mix is steady, or the log has no dates, or has propensities of its own."""
+    if log.days is None or log.propensities is not None:
+        return None
+    lowest = _steps(log.prices, MAX_COUPONS, _PRICE_BANDS)
+    names = list(log.menu.names if log.menu else map(label, lowest))
+    days, offers = log.days, _offers(log, lowest)
+
+    def counts(starts: Floats) -> Floats:
+        cells = np.searchsorted(starts, days, side="right") * len(names) + offers
+        return np.bincount(cells, minlength=(len(starts) + 1) * len(names)).reshape(-1, len(names))
+
+    # Whole days, unless the log has so few that the mix may well have changed within one.
+    whole = np.floor(days)
+    edges = _steps(whole if np.ptp(whole) >= 7 else days, _MOST_PERIODS, _MOST_PERIODS)[1:]
+    evidence = counts(edges) / _repeats(log, whole, offers)
+    starts = edges[_cuts(evidence[:, evidence.any(axis=0)])]
+    column = log.columns.get("date", "date")
+    return Drift(column, names, lowest, starts, counts(starts)) if len(starts) else None
+
+
+def _steps(values: Floats, most: int, otherwise: int) -> Floats:
+    """The distinct values, or past `most` of them, the lowest in each of some equal parts."""
+    distinct = np.unique(values)
+    if len(distinct) <= most:
+        return distinct
+    return np.unique(np.quantile(values, np.arange(otherwise) / otherwise, method="lower"))
+
+
+def _offers(log: Log, lowest_prices: Floats) -> Ints:
+    return log.places if log.menu else np.searchsorted(lowest_prices[1:], log.prices, side="right")
+
+
+def _repeats(log: Log, days: Floats, offers: Ints) -> float:
+    """How many rows one draw accounts for, where a customer keeps an offer all day."""
+    if log.customers is None:
+        return 1.0
+    visits = np.unique(days, return_inverse=True)[1] * len(log) + log.customers
+    sizes = np.unique(visits * MAX_COUPONS + offers, return_counts=True)[1]
+    return float(sizes @ sizes / len(log))
+
+
+def _cuts(counts: Floats) -> Ints:
+    """The days after which a period ends: the likeliest division, at a price for each period.
+
+    The search is exact, since splitting in halves would miss a mix that alternates by weekday.
+    """
+    size, width = counts.shape
+    price = chdtri(max(width - 1, 1), _FALSE_ALARMS / size) / 2
+    totals = np.vstack([np.zeros(width), counts.cumsum(axis=0)])
+    best, first = np.zeros(size + 1), np.zeros(size + 1, np.intp)
+    for end in range(1, size + 1):
+        runs = totals[end] - totals[:end]
+        sizes = runs.sum(axis=1)
+        fits = best[:end] + xlogy(runs, runs).sum(axis=1) - xlogy(sizes, sizes) - price
+        first[end], best[end] = fits.argmax(), fits.max()
+    cuts = []
+    while size := int(first[size]):
+        cuts.append(size - 1)
+    return np.array(cuts[::-1], np.intp)

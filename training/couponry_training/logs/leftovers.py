@@ -1,0 +1,116 @@
+"""Columns that pass for features, but restate the offer or are further outcomes of it."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc, xlogy
+
+from couponry.arrays import Bools, Floats, Ints
+from couponry.formats.schema import Feature, Schema
+from couponry_training.logs.log import Log
+
+_ROWS, _GLANCE = 20_000, 400
+_BY_CHANCE = 1e-8
+_ROWS_PER_VALUE = 20
+_SURE = 0.99
+
+_NAMES_THE_OFFER = (
+    "tells which offer was made, as the name of an arm does",
+    "if it describes the customer instead, the offers were not randomised, and the log cannot "
+    "show their effect",
+)
+_FOLLOWS = "looks like a leak: it is set only where there was a purchase, like a later step"
+_PRECEDES = "looks like a leak: no purchase comes without it, like an earlier step"
+
+
+def without_leftovers(log: Log, chosen: bool) -> Log:
+    """Leave such columns out, with a warning. If the user has `chosen` them, only warn."""
+    order = np.random.default_rng(0).permutation(len(log))
+    anyone = order[:_ROWS]
+    buyers, others = (order[log.purchased[order] == bought][:_ROWS] for bought in (True, False))
+    offers = np.unique((log.places if log.menu else log.prices)[anyone], return_inverse=True)[1]
+    rate = float(log.purchased.mean())
+    kept, warnings = [], list(log.warnings)
+    for place, feature in enumerate(log.schema.features):
+        column, cause, certain = log.features[:, place], "", True
+        advice = "--features overrules this"
+        if len(np.unique(column[anyone[:_GLANCE]])) < 0.9 * min(len(anyone), _GLANCE):
+            values, bought, declined = (
+                _filled(feature, column[r]) for r in (anyone, buyers, others)
+            )
+            if _restates(values, offers):
+                cause, advice = _NAMES_THE_OFFER
+            elif _follows(bought, declined, rate):
+                cause = _FOLLOWS
+            elif (barrier := _barrier(bought, declined)) is not None:
+                # What the offer moves came after it. Otherwise this may be who is able to buy.
+                moved = _independence(_crossed((values == barrier) * 1, offers)) < 1e-4
+                cause, certain = _PRECEDES + ", and the offer moves it" * moved, moved
+        if cause and certain and not chosen:
+            warnings.append(f"left out of the features: {feature.name!r}, which {cause}; {advice}")
+            continue
+        if cause:
+            warnings.append(
+                f"feature {feature.name!r} {cause}; exclude it unless it is known before the offer"
+            )
+        kept.append(place)
+    if len(kept) < len(log.schema.features):
+        schema = Schema(features=tuple(log.schema.features[place] for place in kept))
+        log = replace(log, schema=schema, features=log.features.take(kept, axis=1))
+    return replace(log, warnings=warnings)
+
+
+def _filled(feature: Feature, values: Floats) -> Floats:
+    """A step that was not taken is logged as 0 or as nothing."""
+    return np.nan_to_num(values, nan=0 if feature.kind == "numeric" else -1)
+
+
+def _restates(values: Floats, offers: Ints) -> bool:
+    """Whether each value goes with one offer, or each offer with one value."""
+    codes = np.unique(values, return_inverse=True)[1]
+    if max(codes.max(), offers.max()) >= len(codes) / _ROWS_PER_VALUE:
+        return False
+    counts = _crossed(codes, offers)
+    for table in counts, counts.T:
+        wrong_blindly = len(codes) - table.sum(axis=0).max()
+        wrong = len(codes) - table.max(axis=1).sum()
+        if wrong_blindly >= _ROWS_PER_VALUE and wrong <= (1 - _SURE) * wrong_blindly:
+            return True
+    return False
+
+
+def _follows(bought: Floats, declined: Floats, rate: float) -> bool:
+    """Whether any value but the usual one implies a purchase, however seldom it occurs."""
+    usual = np.median(declined)
+    among_buyers, among_others = bought != usual, declined != usual
+    implies = rate * among_buyers.mean() * (1 - _SURE) > (1 - rate) * among_others.mean()
+    return bool(implies) and _differ(among_buyers, among_others)
+
+
+def _barrier(bought: Floats, declined: Floats) -> float | None:
+    """In a flag or a count, a common value at which no one buys."""
+    values, counts = np.unique(declined, return_counts=True)
+    for value in values[(counts >= len(declined) / 10) & ((values <= 0) | (len(values) <= 2))]:
+        among_buyers, among_others = bought == value, declined == value
+        never = among_buyers.mean() <= (1 - _SURE) * among_others.mean()
+        if never and _differ(among_buyers, among_others):
+            return float(value)
+    return None
+
+
+def _differ(first: Bools, second: Bools) -> bool:
+    counts = np.array([np.bincount(marks, minlength=2) for marks in (first, second)])
+    return _independence(counts) < _BY_CHANCE
+
+
+def _crossed(first: Ints, second: Ints) -> Ints:
+    width = second.max() + 1
+    cells = np.bincount(first * width + second, minlength=(first.max() + 1) * width)
+    return cells.reshape(-1, width)
+
+
+def _independence(counts: Ints) -> float:
+    """The p-value of a G-test."""
+    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+    freedom = max((counts.shape[0] - 1) * (counts.shape[1] - 1), 1)
+    return float(chdtrc(freedom, 2 * (xlogy(counts, counts) - xlogy(counts, expected)).sum()))
