@@ -1,5 +1,6 @@
 """Outgoing gRPC connections that notice dead peers and move on to live ones."""
 
+import asyncio
 import itertools
 import json
 import time
@@ -53,20 +54,59 @@ def open_channel(address: str, credentials: Credentials, api: Any = grpc) -> Any
     return api.secure_channel(address, tls, _OPTIONS + named)
 
 
-class Replicas(Generic[StubT]):
-    """Blocking calls that take turns over some addresses, and retry until their deadline."""
+class _Attempts:
+    """Which replica one call tries next, for how long, and when it gives up. No I/O."""
+
+    def __init__(self, addresses: list[str], first: int, timeout: float, each: float) -> None:
+        self._addresses, self._first, self._each = addresses, first, each
+        self._deadline, self._failures = time.monotonic() + timeout, 0
+
+    @property
+    def place(self) -> int:
+        return (self._first + self._failures) % len(self._addresses)
+
+    @property
+    def seconds(self) -> float:
+        return min(self._deadline - time.monotonic(), self._each)
+
+    def pause_after(self, error: Any) -> float:
+        """Seconds until the next attempt. Raises `CallError` if there is to be none."""
+        code, message = error.code(), error.details() or ""
+        self._failures += 1
+        rounds, tried = divmod(self._failures, len(self._addresses))
+        pause = 0.0 if tried else min(0.01 * 2 ** min(rounds - 1, 5), 0.25)
+        # Retries would feed an overload, so each replica is asked only once.
+        another_may_have_room = code.name == "RESOURCE_EXHAUSTED" and not rounds
+        in_time = time.monotonic() + pause + 0.005 < self._deadline
+        if in_time and (code.name in _UNANSWERED or another_may_have_room):
+            return pause
+        if code.name in _UNANSWERED:
+            message = f"no answer from {', '.join(self._addresses)}: {message}"
+        raise CallError(code, message) from None
+
+
+class _Channels(Generic[StubT]):
+    """A channel to each of some addresses. Calls take turns over them."""
+
+    _api: Any
 
     def __init__(
-        self,
-        addresses: str | Sequence[str],
-        stub: Callable[[grpc.Channel], StubT],
-        credentials: Credentials,
+        self, addresses: str | Sequence[str], stub: Callable[[Any], StubT], credentials: Credentials
     ) -> None:
         self._addresses = [addresses] if isinstance(addresses, str) else list(addresses)
-        self._channels = [open_channel(address, credentials) for address in self._addresses]
+        self._channels = [open_channel(name, credentials, self._api) for name in self._addresses]
         self._stubs = [stub(channel) for channel in self._channels]
         self._turns = itertools.count()
         self._metadata = credentials.metadata
+
+    def _attempts(self, timeout: float, attempt_timeout: float | None) -> _Attempts:
+        return _Attempts(self._addresses, next(self._turns), timeout, attempt_timeout or timeout)
+
+
+class Replicas(_Channels[StubT]):
+    """Blocking calls that retry until their deadline."""
+
+    _api = grpc
 
     def call(
         self,
@@ -76,25 +116,35 @@ class Replicas(Generic[StubT]):
         attempt_timeout: float | None = None,
     ) -> ReplyT:
         """`attempt_timeout` leaves time to try another replica when one has frozen."""
-        deadline, first, count = time.monotonic() + timeout, next(self._turns), len(self._stubs)
-        for attempt in itertools.count():
-            allowed = min(deadline - time.monotonic(), attempt_timeout or timeout)
+        attempts = self._attempts(timeout, attempt_timeout)
+        while True:
             try:
-                stub = self._stubs[(first + attempt) % count]
-                return method(stub)(request, timeout=allowed, metadata=self._metadata)
+                send = method(self._stubs[attempts.place])
+                return send(request, timeout=attempts.seconds, metadata=self._metadata)
             except grpc.RpcError as error:
-                code, message = error.code(), error.details() or ""
-            pause = min(0.01 * 2 ** (attempt // count), 0.25) if (attempt + 1) % count == 0 else 0
-            # Retries would feed an overload, so each replica is asked only once.
-            another_may_have_room = code.name == "RESOURCE_EXHAUSTED" and attempt + 1 < count
-            out_of_time = time.monotonic() + pause + 0.005 >= deadline
-            if out_of_time or not (code.name in _UNANSWERED or another_may_have_room):
-                break
-            time.sleep(pause)
-        if code.name in _UNANSWERED:
-            message = f"no answer from {', '.join(self._addresses)}: {message}"
-        raise CallError(code, message)
+                time.sleep(attempts.pause_after(error))
 
     def close(self) -> None:
         for channel in self._channels:
             channel.close()
+
+
+class AsyncReplicas(_Channels[StubT]):
+    """The same for asyncio. It belongs to the event loop in which it is made."""
+
+    _api = grpc.aio
+
+    async def call(
+        self, method: Callable[[StubT], Any], request: Any, timeout: float, attempt_timeout: float
+    ) -> Any:
+        attempts = self._attempts(timeout, attempt_timeout)
+        while True:
+            try:
+                send = method(self._stubs[attempts.place])
+                return await send(request, timeout=attempts.seconds, metadata=self._metadata)
+            except grpc.RpcError as error:
+                await asyncio.sleep(attempts.pause_after(error))
+
+    async def close(self) -> None:
+        for channel in self._channels:
+            await channel.close()
