@@ -1,178 +1,216 @@
-"""One paced arm: the shadow costs that meet its floor and its cap."""
+"""One paced arm: the shadow costs that meet its rate and its cap."""
 
 import math
 from collections import deque
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from couponry.arrays import Floats
-from couponry.method.solver import solve
+from couponry.method.curves import Curves, terms_of
+from couponry_controller.pacing import constants
+from couponry_controller.pacing.choosers import Best, Chooser
 from couponry_controller.pacing.history import PastArm, usual_factors
-from couponry_controller.pacing.inputs import Sample
 from couponry_controller.pacing.memory import ArmState
 from couponry_controller.pacing.pid import Pid
-from couponry_controller.pacing.response import CostGrid
-from couponry_controller.pacing.standing import Budget, Standing
-from couponry_controller.pacing.uptake import Sales, corrected
+from couponry_controller.pacing.standing import Limits, Standing
+from couponry_controller.pacing.uptake import Sales
 
-_LEARN_EVERY = 1 / 288  # of a day
-_LEARN_ROWS = 1024
-_PRIOR_ROWS = 512  # new curves that weigh as much as all that was known before
-_MEMORY = 1 / 96  # of a day
-_PRIOR_TIME = 1 / 5  # the share of a day that weighs as much as the usual crowd
-_LASTING = 0.6  # how much of a sudden change in the crowd is expected to last
-_PID_EVIDENCE = 300.0  # purchases at which the error counts for half
-_PID_TILT = 0.01
-_NUDGE_EVIDENCE = 20.0
-_SHORTEST_HORIZON = 3.0  # purchases
-_LAST_PURCHASES = 12.0  # the noise of about this many comes too late for any pacer to undo
+
+@dataclass(frozen=True)
+class _Seen:
+    curves: Curves
+    weight: float
+    """The customers for whom each row stands."""
+
+
+@dataclass(frozen=True)
+class _PidScale:
+    """Costs, and what each leaves of an order on the bundle's sample, as a share of the floor.
+
+    Steering on this scale makes one set of gains fit any model.
+    """
+
+    costs: Floats
+    aims: Floats
 
 
 class ArmPacing:
     """What an arm's bundle and budget fix. What changes through the day is in an `ArmState`."""
 
-    def __init__(self, budget: Budget, sample: Sample) -> None:
-        self._budget, self.sample = budget, sample
-        self._grid = CostGrid(budget.rule, sample.curves)
-        self._usual = self._grid.response(sample.curves)
-        self._summaries: deque[tuple[float, Floats]] = deque(maxlen=128)
+    def __init__(self, limits: Limits, chooser: Chooser) -> None:
+        self._limits, self._measures, self.chooser = limits, limits.measures, chooser
+        self._grid, self._usual = chooser.grid, chooser.usual
+        self._summaries: deque[_Seen] = deque(maxlen=128)
         self._customers = 0.0
-        self._pid_costs, self._pid_aims = self._pid_scale()
 
     def start(self, past: list[PastArm], time: float) -> ArmState:
         self._summaries.clear()
         self._customers = 0.0
-        width = self._usual.shape[1]
-        crowd, _ = usual_factors(past, width)
-        usual = self._usual * crowd
-        return ArmState(self.sample.version, usual, usual.copy(), np.zeros(width), time)
+        size = self._measures.size
+        usual = self._usual * usual_factors(past, size).crowd
+        return ArmState(self.chooser.version, usual, usual.copy(), np.zeros(size), time)
 
     def resumes(self, state: ArmState) -> bool:
-        return state.version == self.sample.version and state.recent.shape == self._usual.shape
+        return state.version == self.chooser.version and state.recent.shape == self._usual.shape
 
     def finish(self, state: ArmState, sales: Sales) -> PastArm:
-        crowd = corrected(np.ones(len(state.planned)), sales.expected, state.planned)
+        crowd = self._measures.corrected(np.ones(len(state.planned)), sales.expected, state.planned)
         return PastArm(state.version, sales.offers, crowd, sales.ratios)
 
-    def observe(self, customers: float, curves: Floats) -> None:
+    def observe(self, customers: float, curves: Curves | None) -> None:
         self._customers += customers
-        if len(curves):
-            self._summaries.append((customers / len(curves), curves))
+        if curves:
+            self._summaries.append(_Seen(curves, customers / len(curves)))
 
     def learn(self, state: ArmState, time: float) -> None:
         """Move the response towards that of the customers observed lately."""
         state.planned += self._customers * self._grid.at(self._usual, state.cost)
         self._customers = 0.0
-        forecasts = self._budget.config.pacer == "forecast" or self._budget.config.max_daily_spend
-        if not (forecasts and self._summaries and time - state.learned_at >= _LEARN_EVERY):
+        config, span = self._limits.config, time - state.learned_at
+        due = (config.pacer == "forecast" or config.has_cap) and span >= constants.LEARN_EVERY
+        if not (due and self._summaries and isinstance(self.chooser, Best)):
             return
-        weights, samples = zip(*self._summaries, strict=True)
-        self._summaries.clear()
-        curves = np.concatenate(samples)
+        seen, self._summaries = self._summaries, deque(maxlen=self._summaries.maxlen)
+        curves = Curves.joined([some.curves for some in seen])
         # Rows are drawn in proportion to the customers whom they stand for.
-        ends = np.repeat(weights, [len(sample) for sample in samples]).cumsum()
-        count = min(len(curves), _LEARN_ROWS, self._grid.block)
+        ends = np.repeat([some.weight for some in seen], [len(s.curves) for s in seen]).cumsum()
+        count = min(len(curves), constants.LEARN_ROWS, self.chooser.block)
         curves = curves[ends.searchsorted((np.arange(count) + 0.5) * ends[-1] / count)]
-        span, state.learned_at = time - state.learned_at, time
-        state.rows = state.rows * math.exp(-span / _MEMORY) + count
+        state.learned_at = time
+        state.rows = state.rows * math.exp(-span / constants.CROWD_MEMORY) + count
         state.watched += span
-        response, weight = self._grid.response(curves), count / (state.rows + _PRIOR_ROWS)
+        response = self.chooser.response(curves)
+        weight = count / (state.rows + constants.CROWD_EVIDENCE)
         state.recent += (response - state.recent) * weight
         state.lasting += (response - state.lasting) * min(
-            span / (state.watched + _PRIOR_TIME), weight
+            span / (state.watched + constants.CROWD_EVIDENCE_TIME), weight
         )
 
     def plan(self, state: ArmState, past: list[PastArm], customers: float) -> None:
-        """Solve the floor for a whole usual day of `customers`, a number that is 0 if unknown."""
-        budget = self._budget
-        state.floor_cost = state.cap_cost = budget.lowest
+        """Solve the rate for a whole usual day of `customers`, a number that is 0 if unknown."""
+        limits = self._limits
+        state.floor_cost = state.cap_cost = limits.lowest
         state.pid = None
-        if not budget.config.min_average_price:
+        if not limits.config.has_rate:
             return
-        if past:
-            response = self._usual * np.multiply(*usual_factors(past, len(budget.prices)))
-            cost = self._floor_cost(response @ (budget.prices - budget.floor), 0.0)
-        else:
-            response = self._usual
-            cost = budget.floor_rule.shadow_cost(
-                solve(self.sample.curves, budget.floor_rule).online_lam
+        factors = usual_factors(past, self._measures.size)
+        slacks = self._usual * (factors.crowd * factors.ratios) @ limits.slacks()
+        cost = None if past else self.chooser.exact_cost()
+        if cost is None:
+            cost = self._rate_cost(slacks, 0.0)
+        if limits.safety and limits.config.pacer == "fixed":
+            cost = self._rate_cost(
+                slacks, limits.safety * self._unsteered_error(cost, past, customers)
             )
-        if budget.safety and budget.config.pacer == "fixed":
-            margin = budget.safety * self._unsteered_error(cost, past, customers)
-            cost = self._floor_cost(response @ (budget.prices - budget.floor), margin)
-        state.floor_cost = min(max(cost, budget.lowest), budget.floor_highest)
+        state.floor_cost = min(max(cost, limits.lowest), limits.rate_highest)
 
     def forecast(
         self, state: ArmState, sales: Sales, standing: Standing, horizon: float, per_tick: float
     ) -> None:
         """Pick the cost at which the next `horizon` customers bring the slack to its target."""
         response = _expected(state)
-        conversion = float(self._grid.at(response, state.cost) @ sales.ratios)
-        horizon = max(horizon, 1.5 * per_tick, _SHORTEST_HORIZON / max(conversion, 1e-9))
-        unsteered = standing.awaited + 2 * per_tick * conversion + _LAST_PURCHASES
-        short = self._margin(state, standing, unsteered) - standing.slack
-        slacks = response @ (sales.ratios * self._budget.slacks(sales))
-        state.floor_cost = self._floor_cost(slacks, short / horizon - standing.drift)
+        purchases = sales.ratios * self._measures.purchases
+        conversion = float(self._grid.at(response, state.cost) @ purchases)
+        horizon = max(
+            horizon,
+            constants.HORIZON_TICKS * per_tick,
+            constants.HORIZON_PURCHASES / max(conversion, 1e-9),
+        )
+        late = constants.SUMMARY_LAG_TICKS * per_tick * conversion
+        short = self._margin(state, standing, late) - standing.slack
+        slacks = response @ (sales.ratios * self._limits.slacks(sales.kept))
+        state.floor_cost = self._rate_cost(slacks, short / horizon - standing.drift)
 
-    def pid(self, state: ArmState, standing: Standing, time: float, span: float) -> None:
-        budget, gains = self._budget, self._budget.config.pid
+    def pid(
+        self, state: ArmState, sales: Sales, standing: Standing, time: float, span: float
+    ) -> None:
+        gains, scale = self._limits.config.pid, self._pid_scale
         # The derivative term undoes all but about this many purchases' worth of noise.
-        unsteered = standing.purchases / (1 + gains.kd) + standing.awaited + _LAST_PURCHASES
-        short = self._margin(state, standing, unsteered) - standing.slack
-        error = short / budget.floor / (standing.purchases + _PID_EVIDENCE)
+        short = self._margin(state, standing, standing.purchases / (1 + gains.kd)) - standing.slack
+        error = short / self._floor(sales) / (standing.purchases + constants.PID_EVIDENCE)
         if state.pid is None:
-            state.pid = Pid(float(np.interp(state.floor_cost, self._pid_costs, self._pid_aims)))
-        low, high = float(self._pid_aims[0]), float(self._pid_aims[-1])
+            state.pid = Pid(float(np.interp(state.floor_cost, scale.costs, scale.aims)))
+        low, high = float(scale.aims[0]), float(scale.aims[-1])
         state.pid.step(gains, error, 24 * time, 24 * span, low, high)
-        state.floor_cost = float(np.interp(state.pid.aim, self._pid_aims, self._pid_costs))
+        state.floor_cost = float(np.interp(state.pid.aim, scale.aims, scale.costs))
 
-    def nudge(self, state: ArmState, before: float, shortfall: float, purchases: float) -> None:
+    def nudge(
+        self, state: ArmState, sales: Sales, before: float, shortfall: float, purchases: float
+    ) -> None:
         """Make sure that the cost is above `before`, by more if `shortfall` weighs more."""
-        budget = self._budget
-        share = shortfall / budget.floor / (purchases + _NUDGE_EVIDENCE)
-        raised = budget.floor - (budget.floor - before) * math.exp(-share)
-        state.floor_cost = max(state.floor_cost, min(raised, budget.floor_highest))
+        limits = self._limits
+        share = shortfall / self._floor(sales) / (purchases + constants.NUDGE_EVIDENCE)
+        raised = limits.floor - (limits.floor - before) * math.exp(-share)
+        state.floor_cost = max(state.floor_cost, min(raised, limits.rate_highest))
 
     def spend(self, state: ArmState, sales: Sales, allowance: float) -> None:
-        """Pick the cost at which coupons come to `allowance` per customer."""
-        budget = self._budget
-        spends = _expected(state) @ (sales.ratios * budget.coupons)
-        state.cap_cost = self._grid.cheapest(-spends, -allowance, budget.lowest, budget.cap_highest)
+        """Pick the cost at which spend comes to `allowance` per customer."""
+        limits = self._limits
+        spends = _expected(state) @ (sales.ratios * limits.spends)
+        state.cap_cost = self._grid.cheapest(-spends, -allowance, limits.lowest, limits.cap_highest)
 
-    def _floor_cost(self, slacks: Floats, target: float) -> float:
-        return self._grid.cheapest(slacks, target, self._budget.lowest, self._budget.floor_highest)
+    def _floor(self, sales: Sales) -> float:
+        """What the rate leaves of an order, at the size that orders turn out to have."""
+        measures = self._measures
+        return self._limits.floor * (measures.order_under(sales.ratios) / measures.typical_order)
 
-    def _margin(self, state: ArmState, standing: Standing, purchases: float) -> float:
-        """The slack to keep in hand for the noise of so many purchases, and for late refunds."""
-        if self._budget.config.safe_days is None:
+    def _rate_cost(self, slacks: Floats, target: float) -> float:
+        return self._grid.cheapest(slacks, target, self._limits.lowest, self._limits.rate_highest)
+
+    def _margin(self, state: ArmState, standing: Standing, unsteered: float) -> float:
+        """The slack to keep in hand for late refunds, and for the noise of the last purchases."""
+        if self._limits.config.safe_days is None:
             return 0.0
-        mix = self._grid.at(self._usual, state.cost)
-        variance = mix @ (self._budget.prices - self._budget.floor) ** 2 / max(mix.sum(), 1e-12)
-        return self._budget.safety * math.sqrt(variance * purchases) + standing.refunded_lately
+        mix = self._purchases(state.cost)
+        variance = mix @ self._squared_slacks / max(mix.sum(), 1e-12)
+        purchases = unsteered + standing.awaited + constants.LAST_PURCHASES
+        return self._limits.safety * math.sqrt(variance * purchases) + standing.refunded_lately
 
     def _unsteered_error(self, cost: float, past: list[PastArm], customers: float) -> float:
         """The standard deviation of a day's slack per customer under a constant λ."""
-        mix, slacks = self._grid.at(self._usual, cost), self._budget.prices - self._budget.floor
-        noise = float(mix @ slacks**2) / (customers or len(self.sample.curves))
-        days = [float(mix * day.crowd * day.ratios @ slacks) for day in past]
+        known = customers or len(self.chooser.curves or ()) or constants.HORIZON_HEAD_START
+        noise = float(self._purchases(cost) @ self._squared_slacks) / known
+        sales, slacks = self._grid.at(self._usual, cost), self._limits.slacks()
+        days = [float(sales * day.crowd * day.ratios @ slacks) for day in past]
         variance = max(noise, float(np.var(days, ddof=1)) if len(days) > 1 else 0.0)
         return math.sqrt(variance * (1 + 1 / max(len(days), 1)))
 
-    def _pid_scale(self) -> tuple[Floats, Floats]:
-        """Costs, and the average price that each gives on the bundle's sample, over the floor.
+    def _purchases(self, cost: float) -> Floats:
+        """Per coupon, for a customer of the bundle's sample."""
+        return self._measures.by_coupon(self._grid.at(self._usual, cost) * self._measures.purchases)
 
-        Steering on this scale makes one set of gains fit any model. A slight tilt keeps it rising
-        where the sample's prices do not.
-        """
-        budget, costs = self._budget, self._grid.costs
-        inside = costs[(costs > budget.lowest) & (costs < budget.floor_highest)]
-        points = np.r_[budget.lowest, inside, budget.floor_highest]
-        averages = self._usual @ budget.prices / np.maximum(self._usual.sum(axis=1), 1e-12)
-        aims = np.maximum.accumulate(np.interp(points, costs, averages)) / budget.floor
-        gaps = np.maximum(budget.floor - points, 1e-9 * budget.floor)
-        return points, aims - _PID_TILT * np.log(gaps / budget.floor)
+    @cached_property
+    def _squared_slacks(self) -> Floats:
+        """Per coupon, the mean square of what one purchase adds to the slack."""
+        rule, curves = self._limits.rate_rule, self.chooser.curves
+        if curves is None:
+            order = np.full((1, 1), rule.scale)
+            curves = Curves.of(
+                rule.menu, np.ones((1, len(rule.menu))), order, terms_of(rule.menu).discounts(order)
+            )
+        squares = (rule.rate * curves.baskets - curves.discounts) ** 2
+        if rule.menu.form == "amount":  # an order is taken to vary by as much as its mean
+            squares = 2 * squares
+        weights = curves.conversions + np.float64(1e-12)
+        means: Floats = (weights * squares).sum(axis=0) / weights.sum(axis=0)
+        return means
+
+    @cached_property
+    def _pid_scale(self) -> _PidScale:
+        limits, measures, costs = self._limits, self._measures, self._grid.costs
+        inside = costs[(costs > limits.lowest) & (costs < limits.rate_highest)]
+        points = np.r_[limits.lowest, inside, limits.rate_highest]
+        gross = self._usual @ (measures.revenue + measures.discounts)
+        left = 1 - self._usual @ limits.spends / np.maximum(gross, 1e-12)
+        aims = np.maximum.accumulate(np.interp(points, costs, left)) * limits.rule.scale
+        gaps = np.maximum(limits.floor - points, 1e-9 * limits.floor)
+        return _PidScale(
+            points, aims / limits.floor - constants.PID_TILT * np.log(gaps / limits.floor)
+        )
 
 
 def _expected(state: ArmState) -> Floats:
-    """The response of the customers to come. A rush passes and a holiday stays, so this hedges."""
-    return state.lasting + _LASTING * (state.recent - state.lasting)
+    """The response of the customers to come."""
+    return state.lasting + constants.LASTING * (state.recent - state.lasting)

@@ -9,12 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from couponry.arrays import Floats
+from couponry_controller.pacing import constants
 from couponry_controller.pacing.stored import Array
 
 HOURS = 24
 _EDGES = np.linspace(0, 1, HOURS + 1)
-_RECENT = 1 / 72
-_TRUST = 1 / 48  # a rate is taken at face value once this much of a day has been watched
 
 
 class Shape:
@@ -28,8 +27,8 @@ class Shape:
             hourly = np.nansum(days, axis=0) / np.maximum(known, 1)
             hourly[known == 0] = hourly.sum() / max(np.count_nonzero(known), 1)
         self.customers = float(hourly.sum())
-        # No hour is ruled out: one that has always been empty may not be today.
-        shares = hourly / self.customers + 0.02 / HOURS if self.customers else np.ones(HOURS)
+        even = constants.EMPTY_HOURS_SHARE / HOURS
+        shares = hourly / self.customers + even if self.customers else np.ones(HOURS)
         self._passed = np.r_[0, shares.cumsum() / shares.sum()]
 
     def passed(self, time: float) -> float:
@@ -60,25 +59,42 @@ class Arrivals:
             overlap = min(time, (hour + 1) / HOURS) - max(self.time, hour / HOURS)
             self.hourly[hour] += customers * (overlap / span if first < last else 1)
             self.watched[hour] += overlap
-        kept = math.exp(-span / _RECENT)
+        kept = math.exp(-span / constants.LULL_MEMORY)
         self.recent_customers = self.recent_customers * kept + customers
         self.recent_usual = self.recent_usual * kept + usual
         self.customers += customers
         self.usual += usual
         self.time, self.last_tick = time, customers
 
-    def remaining(self, shape: Shape) -> float:
-        """Customers still to come, if the rest of the day is as busy as it has been so far."""
-        if shape.customers:
-            whole = (self.customers + _TRUST * shape.customers) / (self.usual + _TRUST)
-        else:
-            whole = self.customers / max(self.usual, _TRUST)
-        return whole * (1 - shape.passed(self.time))
+    def rewind(self, time: float, shape: Shape) -> None:
+        """Forget having watched the time after `time`, which a wrong clock skipped."""
+        self.watched = np.clip(time - _EDGES[:-1], 0.0, self.watched)
+        self.usual = float(np.diff([shape.passed(edge) for edge in _EDGES]) @ self.watched) * HOURS
+        recent = min(constants.LULL_MEMORY / max(self.usual, 1e-9), 1.0)
+        self.recent_customers, self.recent_usual = recent * self.customers, recent * self.usual
+        self.time = time
 
-    def remaining_at_least(self, shape: Shape) -> float:
-        """A low estimate, which also heeds a recent lull."""
+    def whole(self, shape: Shape) -> float:
+        """The day's customers, if all of it is as busy as it has been so far."""
+        evidence = constants.VOLUME_EVIDENCE
+        if shape.customers:
+            return (self.customers + evidence * shape.customers) / (self.usual + evidence)
+        return self.customers / max(self.usual, evidence)
+
+    def remaining(self, shape: Shape) -> float:
+        return self.whole(shape) * (1 - shape.passed(self.time))
+
+    def horizon(self, shape: Shape) -> float:
+        """The number of customers over whom to make up the slack. It heeds a recent lull."""
         lately = self.recent_customers / max(self.recent_usual, 1e-9)
-        return min(self.remaining(shape), lately * (1 - shape.passed(self.time)))
+        at_least = min(self.whole(shape), lately) * (1 - shape.passed(self.time))
+        horizon = min(
+            constants.HORIZON_OF_REMAINING * at_least,
+            constants.HORIZON_OF_SEEN * self.customers + constants.HORIZON_HEAD_START,
+        )
+        # The first hour's few customers say little about how many will follow.
+        unknown = max(1 - HOURS * self.usual, 0.0) * (1 - self.time)
+        return max(horizon, unknown * constants.HORIZON_HEAD_START)
 
     def by_hour(self) -> Floats:
         """Customers in each whole hour, or NaN where less than half of it was watched."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from couponry.arrays import Floats
+from couponry.method.curves import Curves
 
 
 @dataclass(frozen=True)
@@ -10,16 +11,20 @@ class Sample:
     """A bundle's held-out curves."""
 
     version: str
-    curves: Floats
+    curves: Curves
+    rows: float = 0.0
+    """How many offers its model was fitted on. The more, the less an adaptive arm explores."""
 
 
 @dataclass(frozen=True)
 class Traffic:
-    """One arm's new offers from one engine since its last summary."""
+    """One arm's new offers from one engine since its last summary. Arrays are per coupon."""
 
     offers: Floats
-    """A count per ladder price."""
     expected: Floats
-    """Those offers' predicted purchases, per ladder price. Zeros for an arm with no model."""
-    curves: Floats
-    """A uniform sample of those customers' curves, with 0 at a price that one could not get."""
+    """Those offers' predicted purchases. Zeros for an arm with no model."""
+    curves: Curves | None = None
+    """A uniform sample of those customers' curves, if the arm has a model."""
+    gross: Floats | None = None
+    """Predicted, like `discounts`. Neither is needed where the menu fixes it."""
+    discounts: Floats | None = None

@@ -1,13 +1,23 @@
-"""Everything that pacing remembers, and its stored form."""
+"""Everything that pacing remembers, and its stored form.
 
+A new field needs a default, so that a release on either side of it resumes the other's state.
+"""
+
+import hashlib
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
 from pydantic import TypeAdapter
 
-from couponry_controller.pacing.arrivals import Arrivals
-from couponry_controller.pacing.history import PastDay
+from couponry.formats.wire import ladder_micros
+from couponry.method.menu import Menu
+from couponry_controller.pacing import constants
+from couponry_controller.pacing.arrivals import Arrivals, Shape
+from couponry_controller.pacing.history import PastArm, PastDay, remember
+from couponry_controller.pacing.measures import Measures
 from couponry_controller.pacing.pid import Pid
 from couponry_controller.pacing.stored import Array
 from couponry_controller.pacing.uptake import Feed, Sales
@@ -23,13 +33,14 @@ class ArmState:
     lasting: Array
     """The response of the day's customers, with every hour weighing the same."""
     planned: Array
-    """Purchases that the bundle's own sample would have made on today's offers, per price."""
+    """The sales that the bundle's own sample would have made of today's offers."""
     learned_at: float
     rows: float = 0.0
     """How many curves `recent` rests on."""
     watched: float = 0.0
     """The share of the day that `lasting` rests on."""
     floor_cost: float = 0.0
+    """The cost that meets the floor or the rate."""
     cap_cost: float = 0.0
     pid: Pid | None = None
 
@@ -51,6 +62,18 @@ class Today:
     """Until then, purchases may belong to offers that no engine reported."""
     sales: dict[str, Sales] = field(default_factory=dict)
     arms: dict[str, ArmState] = field(default_factory=dict)
+    began: float = 0.0
+
+    def unreported(self, measures: Measures) -> float:
+        """The purchases expected of offers made since the last report."""
+        return sum(
+            float(arm.fresh * arm.ratios @ measures.purchases) for arm in self.sales.values()
+        )
+
+    def look_away(self, time: float, longer: float) -> None:
+        """Skip a stretch for which engines report no offers, though purchases go on."""
+        self.arrivals.time, self.uncounted = time, 0.0
+        self.blind_until = time + longer + self.feed.wait
 
 
 @dataclass
@@ -59,6 +82,56 @@ class State:
     today: Today | None = None
     past: list[PastDay] = field(default_factory=list)
     format: Literal[1] = 1
+    menu: str = ""
+    """A checksum of any menu but a ladder."""
+    typical_order: float = 0.0
+    """The scale of the stored costs."""
+    volumes: dict[int, float] = field(default_factory=dict)
+    """The customers of each day of the last weeks, oldest first."""
+    ended: Today | None = None
+    """The day before, until today has lasted long enough to be believed."""
+
+    def knows(self, versions: Iterable[str]) -> bool:
+        """Whether today's costs were solved for one of these bundles."""
+        known = (
+            {arm.version.partition("/")[0] for arm in self.today.arms.values()}
+            if self.today
+            else set()
+        )
+        return bool(self.typical_order and known.intersection(versions))
+
+    def resume(self, number: int) -> Today | None:
+        """The day with this number, even if a wrong clock has just ended it."""
+        if self.ended and self.ended.number == number:
+            self.today, self.ended = self.ended, None
+        return self.today if self.today and self.today.number == number else None
+
+    def turn_to(self, today: Today, arms: dict[str, PastArm], history_days: int) -> None:
+        """End the current day, of which `arms` are the lessons, unless it was never believed."""
+        if self.today and not self.ended:
+            self.ended, arrivals = self.today, self.today.arrivals
+            if arrivals.customers:
+                record = PastDay(self.ended.number, arrivals.by_hour(), arms)
+                self.past = remember(self.past, record, history_days)
+            if arrivals.usual >= constants.LEAST_WATCHED:
+                self.volumes[self.ended.number] = arrivals.customers / arrivals.usual
+                self.volumes = dict(list(self.volumes.items())[-7 * constants.WEEKS_REMEMBERED :])
+        self.today = today
+
+    def reach(self, time: float, shape: Shape) -> float:
+        """Return the time of day to go by. A clock's small step back is waited out."""
+        today = self.today
+        assert today
+        if time < today.arrivals.time - constants.OUTAGE:
+            today.arrivals.rewind(time, shape)
+            today.feed.reported_at = min(today.feed.reported_at, time)
+            today.blind_until = min(today.blind_until, time + today.feed.wait)
+            today.began = min(today.began, time)
+            for arm in today.arms.values():
+                arm.learned_at = min(arm.learned_at, time)
+        if time - today.began > constants.CLOCK_DOUBT:
+            self.ended = None
+        return max(time, today.arrivals.time)
 
     def dump(self) -> bytes:
         return _ADAPTER.dump_json(self)
@@ -67,18 +140,23 @@ class State:
 _ADAPTER = TypeAdapter(State)
 
 
-def load(data: bytes | None, ladder: tuple[int, ...]) -> State:
+def load(data: bytes | None, menu: Menu) -> State:
     """State that cannot be read is dropped: the ledger's totals are enough to carry on from."""
+    ladder = ladder_micros(menu)
+    checksum = "" if ladder else hashlib.sha256(repr(menu).encode()).hexdigest()[:16]
     try:
         state = _ADAPTER.validate_json(data) if data else State(ladder)
     except (ValueError, TypeError):
         logging.getLogger(__name__).warning("stored pacer state is unreadable; starting afresh")
-        return State(ladder)
-    if state.ladder != ladder:
-        state.ladder = ladder
+        state = State(ladder)
+    if (state.ladder, state.menu) != (ladder, checksum):
+        state.ladder, state.menu, state.ended = ladder, checksum, None
         for day in state.past:
             day.arms.clear()
         if state.today:
             state.today.sales.clear()
             state.today.arms.clear()
+    if not state.volumes:
+        whole = [day for day in state.past if np.isfinite(day.hourly).all()]
+        state.volumes = {day.number: float(day.hourly.sum()) for day in whole}
     return state

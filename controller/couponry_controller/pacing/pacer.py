@@ -1,118 +1,156 @@
 """A city's pacing, tick by tick.
 
 - Pacers steer the shadow cost; λ is only its name under the city's rule.
-- The cost moves only on a tick that brings a purchase or refund, or a change of settings. So λ
-  holds through a gap in the purchase feed, and through a restart.
+- The cost moves only on news of spend or a change of settings. So λ holds through a gap in the
+  purchase feed, unless all spend is on sending, and through a restart.
 - Times are shares of the day, so a trial day of seconds behaves like a real one.
+- The ledger's totals are the truth. State only forecasts, and can be lost.
 """
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
-from couponry.arrays import Floats
 from couponry.config import CityConfig
+from couponry.method.curves import as_curves
 from couponry.method.days import Day
-from couponry.method.ladder import Ladder
+from couponry.method.menu import Menu
+from couponry_controller.pacing import constants
 from couponry_controller.pacing.arm import ArmPacing
-from couponry_controller.pacing.arrivals import HOURS, Arrivals, Shape
-from couponry_controller.pacing.history import (
-    PastArm,
-    PastDay,
-    like_days,
-    past_arms,
-    remember,
-    usual_factors,
-)
+from couponry_controller.pacing.arrivals import Arrivals, Shape
+from couponry_controller.pacing.caps import Caps
+from couponry_controller.pacing.choosers import Exploring, Mixing, chooser_of, typical_order
+from couponry_controller.pacing.history import PastArm, PastDay, like_days, past_arms, usual_factors
 from couponry_controller.pacing.inputs import Sample, Traffic
 from couponry_controller.pacing.memory import Today, load
-from couponry_controller.pacing.standing import Budget
-from couponry_controller.pacing.uptake import Feed, Sales
+from couponry_controller.pacing.standing import Limits
+from couponry_controller.pacing.uptake import Feed, Report, Sales, Settled
 from couponry_controller.totals import DayTotals
 
-_OUTAGE = 1 / 96  # a restart that takes this much of a day may have lost traffic summaries
-_HORIZON_OF_REMAINING = 0.3
-_HORIZON_OF_SEEN = 3.0
-_HORIZON_HEAD_START = 500.0  # customers
+_LOTS = 8  # offers run out in this many steps over the time for which one is valid
 
 
 class CityPacing:
-    """To change a setting or a bundle, or to restart, build a new one from the old one's `dump`."""
+    """To change a setting or a bundle, or to restart, build a new one from the old one's `dump`.
+
+    Wherever it is taken, `earlier_spend` is what the ledger holds for a campaign's earlier days.
+    """
 
     def __init__(
         self,
         config: CityConfig,
-        ladder: Ladder,
+        menu: Menu,
         samples: Mapping[str, Sample],
         state: bytes | None = None,
+        offer_seconds: float | None = None,
     ) -> None:
-        """`samples` has the bundle's held-out curves for each paced arm."""
-        self._config, self._ladder = config, ladder
-        self._budget = Budget(config, ladder)
-        self.rule = self._budget.rule
-        """What engines apply. With a spend cap, its floor is the list price."""
-        self._arms = {name: ArmPacing(self._budget, samples[name]) for name in self._budget.paced}
-        self._state = load(state, ladder.micros)
+        """`samples` has the bundle's held-out curves for each paced arm that has a model."""
+        self._config, self._offer_seconds = config, offer_seconds or 60 * config.offer_minutes
+        samples = {n: replace(s, curves=as_curves(s.curves, menu)) for n, s in samples.items()}
+        self._state = load(state, menu)
+        if not self._state.knows(sample.version for sample in samples.values()):
+            self._state.typical_order = typical_order(menu, samples)
+        self._limits = limits = Limits(config, menu, self._state.typical_order)
+        self.rule = limits.rule
+        """What engines apply. With a cap on spend, its floor is a whole order."""
+        self._arms = {
+            name: ArmPacing(limits, chooser_of(limits, config.arms[name], samples.get(name)))
+            for name in limits.paced
+        }
         self._like_days: list[PastDay] = []
         self._shape = Shape([])
+        self._caps = Caps(config, 0, {}, self._shape)
         self._ticked = False
 
     def observe(self, day: int, now: float, arm: str, traffic: Traffic) -> None:
-        """Take in an engine's summary. One for another day, arm or ladder is ignored."""
-        today = self._state.today
+        """Take in an engine's summary. One for another day, arm or menu is ignored."""
+        today, measures = self._state.today, self._limits.measures
+        if traffic.curves is not None:
+            curves = as_curves(traffic.curves, self.rule.menu) if len(traffic.curves) else None
+            traffic = replace(traffic, curves=curves)
         if not today or today.number != day or arm not in today.sales:
             return
-        customers = float(traffic.offers.sum())
-        fits = len(traffic.offers) == len(self._ladder) and math.isfinite(traffic.expected.sum())
-        if customers > 0 and fits:
+        customers, expected = float(traffic.offers.sum()), measures.predicted(traffic)
+        if customers > 0 and expected is not None:
             today.uncounted += customers
-            today.sales[arm].offer(customers, traffic)
+            today.sales[arm].offer(measures, customers, expected, self._expiry(now))
             if arm in self._arms:
                 self._arms[arm].observe(customers, traffic.curves)
 
-    def tick(self, day: Day, now: float, totals: DayTotals) -> None:
-        today, time = self._state.today, day.elapsed(now)
-        rebudgeted, started = False, set[str]()
-        if today is None or today.number != day.number:
+    def tick(self, day: Day, now: float, totals: DayTotals, earlier_spend: float = 0.0) -> None:
+        time, seconds = day.elapsed(now), day.end - day.start
+        today, rebudgeted, started = self._state.resume(day.number), False, set[str]()
+        if today is None:
             today = self._start_day(day, time, totals)
-            started = self._adopt_settings(today, totals)
-        elif not self._ticked:
-            rebudgeted = today.budget != self._budget.key
-            started = self._adopt_settings(today, totals)
-            if time - today.arrivals.time > _OUTAGE:
-                self._look_away(today, time, _OUTAGE)
+            started = self._adopt_settings(today, now, totals, earlier_spend)
+        elif not self._ticked or self._caps.day != day.number:
+            rebudgeted = today.budget != self._limits.key
+            started = self._adopt_settings(today, now, totals, earlier_spend)
+            if time - today.arrivals.time > constants.OUTAGE:
+                today.look_away(time, constants.OUTAGE)
         self._ticked = True
-        time = max(time, today.arrivals.time)  # a clock may step back
+        time = self._state.reach(time, self._shape)
 
-        silence = today.feed.advance(time, totals, day.end - day.start)
-        new: dict[str, Floats] = {}
-        if silence is not None:
-            new = self._settle(today, time, silence, totals)
-        elif self._config.max_daily_spend and today.feed.just_reported:
-            # A summary may arrive after its own purchases, and must not trip the hard stop.
-            self._settle(today, time, time - today.arrivals.time, totals)
+        new = self._take_reports(today, time, seconds, totals)
+        for sales in today.sales.values():
+            sales.expire(now - seconds * min(today.feed.wait, constants.LONGEST_WAIT))
         for name, arm in self._arms.items():
             arm.learn(today.arms[name], time)
-
-        if self._muted or self.cap_reached(day, now, totals):
-            self._look_away(today, time, 0.0)
+        if self._muted or self.cap_reached(day, now, totals, earlier_spend):
+            today.look_away(time, 0.0)
             return
         today.arrivals.advance(time, today.uncounted, self._shape)
         today.uncounted = 0.0
-        if self._config.pacer != "fixed" and (new or (rebudgeted and today.feed.reports)):
-            self._pace_cap(today, totals)
-            for name in self._arms.keys() - started if self._config.min_average_price else ():
-                self._pace_floor(today, name, totals, silence or 0.0, new.get(name))
+        if self._config.pacer == "fixed" or not self._runs_on(day.number):
+            return
+
+        measures = self._limits.measures
+        sending = measures.sends and today.arrivals.last_tick > 0
+        informed = bool(
+            new
+            or (rebudgeted and today.feed.reports)
+            or (sending and today.unreported(measures) < constants.SILENT_PURCHASES)
+        )
+        if informed or (sending and not measures.discounts.any()):
+            self._pace_cap(today, totals, earlier_spend)
+        for name in self._arms.keys() - started if informed and self._config.has_rate else ():
+            self._pace_rate(today, name, totals, new)
 
     def lam(self, arm: str) -> float:
         """A paced arm's λ under `rule`. Valid after the first tick."""
-        assert self._state.today, "no tick yet"
-        return self._budget.lam(self._state.today.arms[arm].cost)
+        return self._limits.lam(self._cost(arm))
 
-    def cap_reached(self, day: Day, now: float, totals: DayTotals) -> bool:
-        """Whether recorded spend, with that expected of open offers, has reached the cap."""
-        cap, today = self._config.max_daily_spend, self._state.today
-        sales = today.sales if today and today.number == day.number else {}
-        return cap is not None and self._budget.committed(totals, sales) >= cap
+    def sharpness(self, arm: str) -> float:
+        """For `exploration.chances`; 0 for any but an adaptive arm with a model."""
+        chooser = self._arms[arm].chooser if arm in self._arms else None
+        return chooser.sharpness if isinstance(chooser, Exploring) else 0.0
+
+    def chances(self, arm: str) -> list[float]:
+        """The chance of each coupon in an adaptive arm with no model; empty for any other."""
+        chooser = self._arms[arm].chooser if arm in self._arms else None
+        return chooser.mix(self._cost(arm)).tolist() if isinstance(chooser, Mixing) else []
+
+    def settled(self, arm: str) -> Settled:
+        """Today's purchases, of the arm's offers that have had time to be reported."""
+        sales = self._state.today and self._state.today.sales.get(arm)
+        return sales.settled(self._limits.measures) if sales else Settled(0.0, 0.0)
+
+    def cap_reached(
+        self, day: Day, now: float, totals: DayTotals, earlier_spend: float = 0.0
+    ) -> bool:
+        """Whether recorded spend, with that expected of open offers, has reached a cap."""
+        if not self._config.has_cap:
+            return False
+        today = self._on(day)
+        committed = self._limits.committed(totals, today.sales if today else {})
+        return committed >= self._caps_on(day).stop(
+            today.arrivals if today else None, earlier_spend
+        )
+
+    def planned_spend(self, day: Day, earlier_spend: float) -> float | None:
+        """The day's share of its campaign, if it is in one."""
+        today = self._on(day)
+        return self._caps_on(day).share(today.arrivals if today else None, earlier_spend)
 
     def dump(self) -> bytes:
         return self._state.dump()
@@ -121,106 +159,118 @@ class CityPacing:
     def _muted(self) -> bool:
         return self._config.paused or self._config.shadow
 
+    def _runs_on(self, day: int) -> bool:
+        return day in self._config.campaign_days(day)
+
+    def _on(self, day: Day) -> Today | None:
+        today = self._state.today
+        return today if today and today.number == day.number else None
+
+    def _caps_on(self, day: Day) -> Caps:
+        if self._caps.day == day.number:
+            return self._caps
+        return Caps(self._config, day.number, self._state.volumes, self._shape)
+
+    def _cost(self, arm: str) -> float:
+        assert self._state.today, "no tick yet"
+        return self._state.today.arms[arm].cost
+
+    def _expiry(self, now: float) -> float:
+        step = self._offer_seconds / _LOTS
+        return (math.ceil(now / step) + _LOTS) * step
+
     def _start_day(self, day: Day, time: float, totals: DayTotals) -> Today:
-        state = self._state
-        if (ended := state.today) and ended.arrivals.customers:
+        ended, arms = self._state.today, {}
+        if ended and self._runs_on(ended.number):
             arms = {
                 name: arm.finish(ended.arms[name], ended.sales[name])
                 for name, arm in self._arms.items()
                 if name in ended.arms and ended.sales[name].offers
             }
-            record = PastDay(ended.number, ended.arrivals.by_hour(), arms)
-            state.past = remember(state.past, record, self._config.history_days)
         feed = Feed(time)
         feed.advance(time, totals, day.end - day.start)
         feed.delay, feed.weight = ended.feed.delay if ended else 0.0, 0.0
-        state.today = Today(day.number, Arrivals(time), feed)
-        return state.today
+        today = Today(day.number, Arrivals(time), feed, began=time)
+        self._state.turn_to(today, arms, self._config.history_days)
+        return today
 
-    def _adopt_settings(self, today: Today, totals: DayTotals) -> set[str]:
+    def _adopt_settings(
+        self, today: Today, now: float, totals: DayTotals, earlier_spend: float
+    ) -> set[str]:
         """Bring the day in line with the arms and the budget. Return the arms that start anew."""
-        self._like_days = like_days(self._state.past, today.number, self._config.history_days)
+        config, limits, measures = self._config, self._limits, self._limits.measures
+        self._like_days = like_days(self._state.past, today.number, config.history_days)
         self._shape = Shape([day.hourly for day in self._like_days])
+        self._caps = Caps(config, today.number, self._state.volumes, self._shape)
         today.arms = {
             name: state
             for name, state in today.arms.items()
             if name in self._arms and self._arms[name].resumes(state)
         }
+        for sales in today.sales.values():
+            if sales.lots is None:
+                sales.hold(float(sales.awaited() @ measures.discounts), self._expiry(now))
         started = self._arms.keys() - today.arms.keys()
-        for name in sorted(started | (self._config.arms.keys() - today.sales.keys())):
-            _, ratios = usual_factors(self._past(name), len(self._ladder))
-            sales = Sales.start(ratios, self._ladder, totals.get(name, {}))
+        for name in sorted(started | (config.arms.keys() - today.sales.keys())):
+            ratios = usual_factors(self._past(name), measures.size).ratios
+            sales = Sales.start(ratios, measures.recorded(totals.get(name, {})))
             if earlier := today.sales.get(name):  # the old bundle's offers are still open
-                sales.open, sales.fresh = earlier.open, earlier.fresh
+                sales.open, sales.fresh, sales.lots = earlier.open, earlier.fresh, earlier.lots
             today.sales[name] = sales
-        rebudgeted, today.budget = today.budget != self._budget.key, self._budget.key
+        rebudgeted, today.budget = today.budget != limits.key, limits.key
         for name, arm in self._arms.items():
             if name in started:
                 today.arms[name] = arm.start(self._past(name), today.arrivals.time)
             if name in started or rebudgeted:
-                customers = self._shape.customers * self._budget.paced[name]
+                customers = self._shape.customers * limits.paced[name]
                 arm.plan(today.arms[name], self._past(name), customers)
-            if self._config.pacer != "pid":
+            if config.pacer != "pid":
                 today.arms[name].pid = None
         if started or rebudgeted:
-            self._pace_cap(today, totals)
+            self._pace_cap(today, totals, earlier_spend)
         return started
 
     def _past(self, arm: str) -> list[PastArm]:
         if arm not in self._arms:
             return []
-        return past_arms(self._like_days, arm, self._arms[arm].sample.version)
+        return past_arms(self._like_days, arm, self._arms[arm].chooser.version)
 
-    def _settle(
-        self, today: Today, time: float, span: float, totals: DayTotals
-    ) -> dict[str, Floats]:
-        """Set `span` more of the day's offers against the totals. Return each arm's new sales."""
+    def _take_reports(
+        self, today: Today, time: float, seconds: float, totals: DayTotals
+    ) -> Report | None:
+        """Set the day's offers against the totals. Return what is new in them, if anything is."""
+        measures, silence = self._limits.measures, today.feed.advance(time, totals, seconds)
+        # A summary may arrive after its own purchases, and must not trip the hard stop.
+        if silence is None and not (self._config.has_cap and today.feed.just_reported):
+            return None
+        span = time - today.arrivals.time if silence is None else silence
         waits = span / max(today.feed.delay, 1e-12)
         comparable, new = time > today.blind_until and not self._muted, {}
         for name, sales in today.sales.items():
-            new[name] = sales.report(self._ladder, totals.get(name, {}), waits, comparable)
-            sales.report_refunds(self._ladder, totals.get(name, {}), span)
-        return new
+            new[name] = sales.report(measures, totals.get(name, {}), waits, comparable)
+            sales.report_refunds(measures, totals.get(name, {}), span)
+        return None if silence is None else Report(silence, new)
 
-    def _look_away(self, today: Today, time: float, longer: float) -> None:
-        """Skip a stretch for which engines report no offers, though purchases go on."""
-        today.arrivals.time, today.uncounted = time, 0.0
-        today.blind_until = time + longer + 3 * today.feed.delay
-
-    def _pace_cap(self, today: Today, totals: DayTotals) -> None:
-        if cap := self._config.max_daily_spend:
-            left = cap - self._budget.committed(totals, today.sales)
+    def _pace_cap(self, today: Today, totals: DayTotals, earlier_spend: float) -> None:
+        if self._config.has_cap:
+            committed = self._limits.committed(totals, today.sales)
+            left = self._caps.left(today.arrivals, committed, earlier_spend)
             customers = today.arrivals.remaining(self._shape)
-            allowance = self._budget.allowance(left, customers, today.sales)
+            allowance = self._limits.allowance(left, customers, today.sales)
             for name, arm in self._arms.items():
                 arm.spend(today.arms[name], today.sales[name], allowance)
 
-    def _pace_floor(
-        self, today: Today, name: str, totals: DayTotals, span: float, new: Floats | None
-    ) -> None:
-        budget, arm, state = self._budget, self._arms[name], today.arms[name]
-        standing, before = budget.standing(name, totals, today.sales), state.floor_cost
+    def _pace_rate(self, today: Today, name: str, totals: DayTotals, new: Report | None) -> None:
+        limits, arm = self._limits, self._arms[name]
+        state, sales, arrivals = today.arms[name], today.sales[name], today.arrivals
+        standing, before = limits.standing(name, totals, today.sales), state.floor_cost
         if self._config.pacer == "pid":
-            arm.pid(state, standing, today.arrivals.time, span)
+            arm.pid(state, sales, standing, arrivals.time, new.silence if new else 0.0)
         else:
-            share, arrivals = budget.paced[name], today.arrivals
-            horizon, per_tick = share * self._horizon(arrivals), share * arrivals.last_tick
-            arm.forecast(state, today.sales[name], standing, horizon, per_tick)
-        # No forecast of better sales outweighs a day below the floor that is selling only below it.
-        if new is not None and not new[budget.prices >= budget.floor].any():
-            shortfall = float(new @ (budget.floor - budget.prices))
-            if shortfall > 0 and budget.recorded_slack(totals.get(name, {})) < 0:
-                arm.nudge(state, before, shortfall, standing.purchases)
-
-    def _horizon(self, arrivals: Arrivals) -> float:
-        """The number of the city's customers over whom to make up the slack.
-
-        Too few costs a little revenue, while too many misses the floor if traffic stops early.
-        """
-        horizon = min(
-            _HORIZON_OF_REMAINING * arrivals.remaining_at_least(self._shape),
-            _HORIZON_OF_SEEN * arrivals.customers + _HORIZON_HEAD_START,
-        )
-        # The first hour's few customers say little about how many will follow.
-        unknown = max(1 - HOURS * arrivals.usual, 0.0) * (1 - arrivals.time)
-        return max(horizon, unknown * _HORIZON_HEAD_START)
+            share = limits.paced[name]
+            horizon, per_tick = share * arrivals.horizon(self._shape), share * arrivals.last_tick
+            arm.forecast(state, sales, standing, horizon, per_tick)
+        # No forecast of better sales outweighs a day over its rate that is only adding to that.
+        shortfall = limits.sheer_shortfall(new.sales[name]) if new else 0.0
+        if shortfall > 0 and limits.recorded_slack(totals.get(name, {})) < 0:
+            arm.nudge(state, sales, before, shortfall, standing.purchases)

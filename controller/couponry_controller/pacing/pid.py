@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from couponry.config import PidGains
+from couponry_controller.pacing import constants
 from couponry_controller.pacing.stored import Array
 
 _SLOTS = 12  # the window moves on in this many steps, so its memory does not depend on the tick
-_LONGEST_STEP_HOURS = 0.5
 
 
 @dataclass
 class Pid:
     aim: float
-    """The output: the average price aimed at, as a share of the floor."""
+    """The output: what a purchase should leave after spend, as a share of the floor."""
     error: float = 0.0
     slot: int = 0
     window: Array = field(default_factory=lambda: np.zeros(_SLOTS))
@@ -23,7 +23,7 @@ class Pid:
         self, gains: PidGains, error: float, hour: float, hours: float, low: float, high: float
     ) -> None:
         """Move `aim`, within `low` and `high`, for an error seen `hours` after the one before."""
-        hours = min(hours, _LONGEST_STEP_HOURS)  # a silence is no evidence that the error lasted
+        hours = min(hours, constants.PID_LONGEST_STEP_HOURS)
         slot = int(hour * 60 / gains.window_minutes * _SLOTS)
         for passed in range(max(self.slot, slot - _SLOTS) + 1, slot + 1):
             self.window[passed % _SLOTS] = 0.0

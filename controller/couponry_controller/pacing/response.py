@@ -1,59 +1,98 @@
 """How a crowd responds to the shadow cost.
 
-A response is a table with a row for each of a fixed set of costs and a column for each price. It
-holds the purchases that the model predicts per customer, and is linear between rows. Any limit is
-then met by one matrix product and one look-up, whatever the size of the crowd.
+A response is a table with a row for each of a fixed set of costs. A row holds the sales that the
+model predicts per customer, as `Measures` lays them out, and the table is linear between rows. Any
+limit is then met by one matrix product and one look-up, whatever the size of the crowd.
 """
+
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from couponry.arrays import Floats
+from couponry.arrays import Floats, Ints
+from couponry.method.curves import Curves
 from couponry.method.rule import Rule
+from couponry_controller.pacing import constants
 
-LOWEST_COST = -100.0  # in list prices; stands for the conversions objective's minus infinity
-_QUANTILES = 64
-_CELLS = 100_000  # price pairs worked on at once
+LOWEST_COST = -100.0  # in typical orders; stands for the conversions objective's minus infinity
+_NEVER = -1e30  # the score of a coupon that a customer may not get
 
 
+@dataclass(frozen=True)
+class Envelope:
+    """Each customer's best coupon at every cost. Tables have a column per customer.
+
+    A coupon's score is a line that falls with the cost, the faster the more orders it brings. So
+    as the cost rises, a customer moves through the coupons from most orders to fewest.
+    """
+
+    places: Ints
+    """The coupons in that order."""
+    switches: Floats
+    """For each coupon but the last, the cost from which a later one is best."""
+
+    @classmethod
+    def of(cls, rule: Rule, curves: Curves) -> Self:
+        unpreferred = np.array(rule.menu.preference[::-1])
+        slopes = np.asarray(rule.orders(curves), np.float64)
+        places = unpreferred[np.argsort(-slopes[:, unpreferred], axis=1, kind="stable")].T
+        cells = places + np.arange(len(curves)) * len(places)
+        slopes, scores = (
+            slopes.take(cells),
+            np.maximum(rule.scores(curves, 0.0).take(cells), _NEVER),
+        )
+
+        # A switch is the least cost at which some later coupon beats this one and all before it.
+        beats_all = np.full(scores.shape, -np.inf)
+        switches = np.empty((len(places) - 1, len(curves)))
+        for rank in range(len(switches)):
+            later = slice(rank + 1, None)
+            lost, lead = slopes[rank] - slopes[later], scores[rank] - scores[later]
+            ties = np.where(lead > 0, np.inf, -np.inf)
+            np.divide(lead, lost, out=ties, where=lost > 0)
+            np.maximum(beats_all[later], ties, out=beats_all[later])
+            beats_all[later].min(axis=0, out=switches[rank])
+        return cls(places, switches)
+
+    def sums(self, tables: Floats, costs: Floats) -> Floats:
+        """For each cost, the sum over customers of `Measures.tables` at their best coupons."""
+        width, height = len(self.places), len(costs) + 1
+        cells, columns = self.places + np.arange(tables.shape[1]) * width, self.places * height
+        rows, size = costs.searchsorted(self.switches), width * height
+        begins = (np.vstack([np.zeros_like(rows[:1]), rows]) + columns).ravel()
+        ends = (rows + columns[:-1]).ravel()
+        changes = [
+            np.bincount(begins, sales.ravel(), size) - np.bincount(ends, sales[:-1].ravel(), size)
+            for sales in (table.take(cells) for table in tables)
+        ]
+        sums: Floats = np.reshape(changes, (-1, height)).cumsum(axis=1)[:, :-1].T
+        return np.maximum(sums, 0.0)
+
+
+@dataclass(frozen=True)
 class CostGrid:
-    """Costs that lie densest where a bundle's customers change price."""
+    costs: Floats
 
-    def __init__(self, rule: Rule, curves: Floats) -> None:
-        self._prices, self._spread = rule.prices, rule.spread
-        self.block = max(_CELLS // len(self._prices) ** 2, 1)
-        top = rule.ladder.list_price
-        switches = self._switches(curves[:: max(len(curves) // self.block, 1)].T)
+    @classmethod
+    def around(cls, rule: Rule, curves: Curves) -> Self:
+        """Costs that lie densest where these customers change coupon."""
+        top, count = rule.scale, constants.GRID_QUANTILES
+        switches = Envelope.of(rule, curves).switches
         switches = np.sort(switches[(switches > LOWEST_COST * top) & (switches < top)])
         # Equal curves switch together, over a band one spread wide: give it a row at each end.
         values, counts = np.unique(switches, return_counts=True)
-        blocks = values[counts > max(len(switches) / (2 * _QUANTILES), 1)]
-        quantiles = switches[:: len(switches) // _QUANTILES + 1]
+        blocks = values[counts > max(len(switches) / (2 * count), 1)]
+        quantiles = switches[:: len(switches) // count + 1]
         coarse = top * np.r_[LOWEST_COST, -30, -10, -3, -1, -0.5, np.linspace(0, 1, 17)]
-        self.costs: Floats = np.unique(np.r_[coarse, quantiles, blocks, blocks - self._spread])
-
-    def response(self, curves: Floats) -> Floats:
-        """The response of a crowd. Of a very large one, evenly spaced rows stand for the rest."""
-        curves = curves[:: len(curves) // (32 * self.block) + 1]
-        width, height = len(self._prices), len(self.costs) + 1
-        columns = np.arange(width)[:, None] * height
-        changes = np.zeros(width * height)
-        for start in range(0, len(curves), self.block):
-            chances = curves[start : start + self.block].T
-            rows = np.searchsorted(self.costs, self._switches(chances) - self._spread / 2)
-            changes[0] += chances[0].sum(dtype=np.float64)
-            changes += np.bincount((rows + columns[1:]).ravel(), chances[1:].ravel(), len(changes))
-            changes -= np.bincount(
-                (rows + columns[:-1]).ravel(), chances[:-1].ravel(), len(changes)
-            )
-        table = changes.reshape(width, height).cumsum(axis=1)[:, :-1].T / len(curves)
-        return np.ascontiguousarray(np.maximum(table, 0.0))
+        return cls(np.unique(np.r_[coarse, quantiles, blocks, blocks - rule.spread]))
 
     def at(self, response: Floats, cost: float) -> Floats:
-        """Purchases per customer at each price."""
+        """Sales per customer."""
         row = min(max(int(self.costs.searchsorted(cost)), 1), len(self.costs) - 1)
         share = (cost - self.costs[row - 1]) / (self.costs[row] - self.costs[row - 1])
-        purchases: Floats = response[row - 1] + share * (response[row] - response[row - 1])
-        return purchases
+        sales: Floats = response[row - 1] + share * (response[row] - response[row - 1])
+        return sales
 
     def cheapest(self, values: Floats, target: float, low: float, high: float) -> float:
         """The least cost from `low` to `high` whose value reaches `target`; `high` if none does.
@@ -69,21 +108,3 @@ class CostGrid:
         share = (target - values[row - 1]) / (values[row] - values[row - 1])
         cost = float(self.costs[row - 1] + share * (self.costs[row] - self.costs[row - 1]))
         return min(max(cost, low), high)
-
-    def _switches(self, chances: Floats) -> Floats:
-        """For each price but the top and each customer, the cost from which a higher one is best.
-
-        That is the least cost at which some higher price beats this one and all below it.
-        """
-        chances = np.ascontiguousarray(chances, dtype=np.float64)
-        revenues = chances * self._prices[:, None]
-        beats_all = np.full(chances.shape, -np.inf)
-        switches = np.empty((len(chances) - 1, chances.shape[1]))
-        for place in range(len(switches)):
-            above = slice(place + 1, None)
-            lost = chances[place] - chances[above]
-            ties = np.full(lost.shape, -np.inf)
-            np.divide(revenues[place] - revenues[above], lost, out=ties, where=lost > 0)
-            np.maximum(beats_all[above], ties, out=beats_all[above])
-            beats_all[above].min(axis=0, out=switches[place])
-        return switches

@@ -5,22 +5,24 @@ from statistics import NormalDist
 
 from couponry.arrays import Floats
 from couponry.config import CityConfig
-from couponry.method.ladder import Ladder
+from couponry.method.menu import Menu
 from couponry.method.money import MICROS
-from couponry.method.rule import Rule
+from couponry_controller.pacing import constants
+from couponry_controller.pacing.measures import Measures
 from couponry_controller.pacing.response import LOWEST_COST
 from couponry_controller.pacing.uptake import Sales
 from couponry_controller.totals import DayTotals, Totals
 
-_CLOSEST = 1e-3  # how near the shadow cost may come to a limit; λ is infinite at the limit itself
+_KEYS = {"min_average_price", "max_daily_spend", "objective", "unit_cost", "safe_days"}
+_KEYS_IF_SET = {"max_discount_rate", "margin", "max_total_spend", "starts", "ends"}
 
 
 @dataclass
 class Standing:
-    """Sales against the floor, with open offers at their expected value."""
+    """Sales against the rate, with open offers at their expected value."""
 
     slack: float = 0.0
-    """Revenue above what the same purchases would bring at the floor."""
+    """What the rate allows, less what was spent."""
     purchases: float = 0.0
     awaited: float = 0.0
     """The part of `purchases` that has not been reported yet."""
@@ -30,39 +32,61 @@ class Standing:
     """Slack that unpaced arms will add for each further customer of the arm."""
 
 
-class Budget:
-    def __init__(self, config: CityConfig, ladder: Ladder) -> None:
-        self.config = config
-        top = ladder.list_price
-        self.floor = config.min_average_price or top
-        self.floor_rule = Rule(ladder, self.floor, config.objective, config.unit_cost)
-        self.rule = self.floor_rule
-        if config.max_daily_spend:
-            self.rule = Rule(ladder, top, config.objective, config.unit_cost)
-        self.prices = self.rule.prices
-        self.coupons = top - self.prices
+class Limits:
+    def __init__(self, config: CityConfig, menu: Menu, typical_order: float) -> None:
+        self.config, budget = config, config.budget
+        self.rate_rule = budget.rate_rule(menu, typical_order)
+        self.rule = budget.cap_rule(menu, typical_order) if config.has_cap else self.rate_rule
+        self.measures = Measures(self.rule)
+        self.floor, top = self.rate_rule.floor, self.rule.scale
         self.lowest = max(self.rule.shadow_cost(0.0), LOWEST_COST * top)
-        self.floor_highest = max(self.floor * (1 - _CLOSEST), self.lowest)
-        self.cap_highest = max(top * (1 - _CLOSEST), self.lowest)
+        self.rate_highest = max(self.floor * (1 - constants.CLOSEST), self.lowest)
+        self.cap_highest = max(top * (1 - constants.CLOSEST), self.lowest)
+        self.highest = self.cap_highest if config.has_cap else self.rate_highest
         self.safety = NormalDist().inv_cdf(config.safe_days or 0.5)
         """The safety margin, in standard deviations of the day's final slack."""
+        self.spends = self.measures.discounts + self.measures.sending
+        """The weights that give spend."""
         self.paced = {name: arm.share for name, arm in config.arms.items() if arm.paced}
         self._unpaced = {name: arm.share for name, arm in config.arms.items() if not arm.paced}
         self._paced_share = sum(self.paced.values()) or 1.0
         self.key = config.model_dump_json(
-            include={"min_average_price", "max_daily_spend", "objective", "unit_cost", "safe_days"}
+            include=_KEYS | {key for key in _KEYS_IF_SET if getattr(config, key) is not None}
         )
+
+        # A floor and its rate differ only in what a partial refund costs: all of it, or the rate.
+        rate = config.max_discount_rate
+        self._of_revenue, self._of_discounts = (1.0, 0.0) if rate is None else (rate, 1 - rate)
+        self._of_purchases = self.floor if rate is None else 0.0
 
     def lam(self, cost: float) -> float:
         return float(self.rule.lam(cost)) if cost > self.lowest else 0.0
 
-    def slacks(self, sales: Sales) -> Floats:
-        """What a purchase at each price adds to the slack."""
-        return self.prices * sales.kept - self.floor
+    def slacks(self, kept: float = 1.0) -> Floats:
+        """The weights that give slack, when partial refunds leave the share `kept` of revenue."""
+        measures = self.measures
+        slacks: Floats = (
+            self._of_revenue * kept * measures.revenue
+            - self._of_discounts * measures.discounts
+            - self._of_purchases * measures.purchases
+            - measures.sending
+        )
+        return slacks
 
-    def recorded_slack(self, by_price: dict[str, Totals]) -> float:
-        cells = by_price.values()
-        return sum(cell.revenue_micros / MICROS - self.floor * cell.purchases for cell in cells)
+    def recorded_slack(self, by_coupon: dict[str, Totals]) -> float:
+        return sum(
+            (self._of_revenue * cell.revenue_micros - self._of_discounts * cell.spend_micros)
+            / MICROS
+            - self._of_purchases * cell.purchases
+            - cell.sending_micros / MICROS
+            for cell in by_coupon.values()
+        )
+
+    def sheer_shortfall(self, sales: Floats) -> float:
+        """The slack that these sales lose; 0 if those of any coupon keep to the rate."""
+        slacks = self.measures.by_coupon(sales * self.slacks())
+        purchases = self.measures.by_coupon(sales * self.measures.purchases)
+        return 0.0 if purchases[purchases * slacks >= 0].any() else -float(slacks.sum())
 
     def standing(self, arm: str, totals: DayTotals, sales: dict[str, Sales]) -> Standing:
         """An arm's own sales, and its part of any that it has to make up for."""
@@ -71,14 +95,14 @@ class Budget:
             others = sorted((totals.keys() | sales.keys()) - self.paced.keys())
             parts |= dict.fromkeys(others, self.paced[arm] / self._paced_share)
         for name, part in parts.items():
-            by_price = totals.get(name, {})
-            standing.slack += part * self.recorded_slack(by_price)
-            standing.purchases += part * sum(cell.purchases for cell in by_price.values())
+            by_coupon = totals.get(name, {})
+            standing.slack += part * self.recorded_slack(by_coupon)
+            standing.purchases += part * sum(cell.purchases for cell in by_coupon.values())
             if name in sales:
-                awaited, slacks = sales[name].awaited(), self.slacks(sales[name])
+                awaited, slacks = sales[name].awaited(), self.slacks(sales[name].kept)
                 standing.slack += part * float(awaited @ slacks)
-                standing.awaited += part * float(awaited.sum())
-                standing.refunded_lately += part * sales[name].refunded_lately
+                standing.awaited += part * float(awaited @ self.measures.purchases)
+                standing.refunded_lately += part * self._of_revenue * sales[name].refunded_lately
                 if name in self._unpaced:
                     customers = self._unpaced[name] / self._paced_share
                     standing.drift += customers * float(sales[name].per_customer() @ slacks)
@@ -86,17 +110,16 @@ class Budget:
         return standing
 
     def committed(self, totals: DayTotals, sales: dict[str, Sales]) -> float:
-        """Coupon spend of every arm: recorded, and expected of open offers."""
-        micros = sum(cell.spend_micros for arm in totals.values() for cell in arm.values())
-        return micros / MICROS + sum(
-            float(arm.awaited_after(self.rule.ladder, totals.get(name, {})) @ self.coupons)
-            for name, arm in sales.items()
+        """The day's spend in every arm: recorded, and expected of offers that can still be used."""
+        cells = [cell for by_coupon in totals.values() for cell in by_coupon.values()]
+        return sum(cell.spend_micros + cell.sending_micros for cell in cells) / MICROS + sum(
+            arm.held(self.measures, totals.get(name, {})) for name, arm in sales.items()
         )
 
     def allowance(self, left: float, customers: float, sales: dict[str, Sales]) -> float:
         """What paced arms may spend per customer, for `left` to last the city's `customers`."""
         unpaced = sum(
-            share * float(sales[name].per_customer() @ self.coupons)
+            share * float(sales[name].per_customer() @ self.spends)
             for name, share in self._unpaced.items()
             if name in sales
         )

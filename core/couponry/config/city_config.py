@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from couponry.method.budget import Budget
 
 PacerName = Literal["forecast", "pid", "fixed"]
-Strategy = Literal["ldm-ir", "ldm", "random", "manual", "offline-ip"]
+Strategy = Literal["ldm-ir", "ldm", "random", "manual", "offline-ip", "adaptive", "holdout"]
 
 _LONGEST_CAMPAIGN = 731  # days
 
@@ -76,14 +76,16 @@ class ArmConfig(Section):
     """For `manual`: a ladder price per segment. Everyone else gets the list price."""
     coupons: dict[str, str] = {}
     """For `manual`, in place of `prices`: a coupon's name per segment. Others get the baseline."""
+    max_exploration_cost: float | None = Field(default=None, gt=0, lt=1)
+    """For `adaptive`: the most of the objective that exploring may give up, so 0.01 for 1%."""
 
     @property
     def needs_model(self) -> bool:
-        return self.strategy not in ("random", "manual")
+        return self.strategy not in ("random", "manual", "adaptive", "holdout")
 
     @property
     def paced(self) -> bool:
-        return self.strategy in ("ldm", "ldm-ir")
+        return self.strategy in ("ldm", "ldm-ir", "adaptive")
 
 
 class CityConfig(Section):
@@ -227,6 +229,8 @@ class CityConfig(Section):
                     f"arm {name!r}: a manual arm needs prices or else coupons, "
                     "and no other takes any"
                 )
+            if arm.max_exploration_cost and arm.strategy != "adaptive":
+                raise ValueError(f"arm {name!r}: only an adaptive arm takes max_exploration_cost")
             for segment in (arm.prices.keys() | arm.coupons.keys()) - set(segments):
                 raise ValueError(
                     f"arm {name!r} prices the unknown segment {segment!r}"

@@ -76,4 +76,5 @@ def test_state_does_not_grow_with_traffic_or_days():
     for day in range(1, 30):
         market.trade(200, ticks=6)
         market.start_day(MONDAY + day)
-    assert len(market.pacing.dump()) < 10_000
+    market.tick(0.1)
+    assert len(market.pacing.dump()) < 12_000

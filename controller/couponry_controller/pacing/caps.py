@@ -1,0 +1,94 @@
+"""What a day may spend under its cap and its campaign.
+
+A campaign's sum is shared out so that every customer still to come gets the same allowance. Each
+share is worked out afresh from the ledger's totals, so leftovers and overspend move on by
+themselves.
+"""
+
+import math
+from collections.abc import Mapping
+from statistics import median
+
+import numpy as np
+
+from couponry.arrays import Floats
+from couponry.config import CityConfig
+from couponry_controller.pacing import constants
+from couponry_controller.pacing.arrivals import Arrivals, Shape
+from couponry_controller.pacing.history import is_weekend
+
+_WEEK = 7
+
+
+class Caps:
+    def __init__(
+        self, config: CityConfig, day: int, volumes: Mapping[int, float], shape: Shape
+    ) -> None:
+        self.day, self._shape = day, shape
+        self._daily = config.max_daily_spend or math.inf
+        days = config.campaign_days(day)
+        self._total = config.max_total_spend if day in days else None
+        days = range(day, days.stop if self._total else day + 1)
+        coming = coming_volumes(volumes, days) if self._total and shape.customers else None
+        self._known = coming is not None
+        self._coming = np.ones(len(days)) if coming is None else coming
+        """Customers on this day and each later one; with no past to go by, as shares of today's."""
+        steered = config.pacer != "fixed" and any(a.paced and a.share for a in config.arms.values())
+        self._leeway = constants.CAMPAIGN_LEEWAY if steered else 1.0
+
+    def left(self, arrivals: Arrivals, committed: float, earlier: float) -> float:
+        """What to spend on the day's remaining customers."""
+        if not self._total:
+            return self._daily - committed
+        left = self._total * (1 - constants.CAMPAIGN_RESERVE) - earlier - committed
+        rest = 1 - self._shape.passed(arrivals.time)
+        customers = arrivals.remaining(self._shape) if self._known else rest
+        return min(self._part(left, customers), self._daily - committed)
+
+    def share(self, arrivals: Arrivals | None, earlier: float) -> float | None:
+        """The whole day's part of the campaign, which grows if the day is busier than usual."""
+        if not self._total:
+            return None
+        customers = float(self._coming[0])
+        if arrivals and self._known:
+            customers = max(customers, arrivals.whole(self._shape))
+        return min(self._part(max(self._total - earlier, 0.0), customers), self._daily)
+
+    def stop(self, arrivals: Arrivals | None, earlier: float) -> float:
+        """The day's spend at which coupons stop."""
+        if (share := self.share(arrivals, earlier)) is None or not self._total:
+            return self._daily
+        return min(self._daily, self._total - earlier, self._leeway * share)
+
+    def _part(self, left: float, customers: float) -> float:
+        """Of `left`, for so many of today's customers. What the cap denies a day, others get."""
+        customers = max(customers, 1e-9)
+        # Were the k busiest days held to the cap, the others would share the rest. The true k is
+        # the one that gives them most.
+        sharing = customers + np.r_[0.0, np.sort(self._coming[1:]).cumsum()][::-1]
+        capped = np.arange(len(sharing)) * min(self._daily, max(left, 0.0))
+        return float(((left - capped) / sharing).max()) * customers
+
+
+def coming_volumes(volumes: Mapping[int, float], days: range) -> Floats | None:
+    """The customers expected on each of `days`, from those of the weeks before; None with none.
+
+    Medians keep a peak that came once from being expected again.
+    """
+    reach = range(days.start - _WEEK * constants.WEEKS_REMEMBERED, days.start)
+    past = {day: volumes[day] for day in reach if volumes.get(day)}
+    if not past:
+        return None
+
+    def usual(day: int) -> float:
+        alike = [volume for other, volume in past.items() if is_weekend(other) == is_weekend(day)]
+        kind = median(alike or past.values())
+        own = [volume for other, volume in past.items() if (day - other) % _WEEK == 0]
+        if len(own) == 1:
+            return min(max(own[0], kind / constants.ODD_DAY), kind * constants.ODD_DAY)
+        return median([*own, kind])
+
+    week = np.array([usual(days.start + ahead) for ahead in range(_WEEK)])
+    levels = [volume / week[(day - days.start) % _WEEK] for day, volume in past.items()]
+    coming: Floats = np.resize(week, len(days)) * median(levels[-constants.LEVEL_DAYS :])
+    return coming

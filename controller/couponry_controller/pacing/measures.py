@@ -1,0 +1,150 @@
+"""Sales as a vector, so that every sum of money is one product with a vector of weights.
+
+A vector has a block per measure, with an entry per coupon: purchases; then gross and discounts,
+unless the menu fixes what a purchase brings; then offers, if any costs something to send.
+"""
+
+import numpy as np
+
+from couponry.arrays import Floats
+from couponry.method.curves import Curves, terms_of
+from couponry.method.ladder import Ladder
+from couponry.method.money import MICROS
+from couponry.method.rule import Rule
+from couponry_controller.pacing import constants
+from couponry_controller.pacing.inputs import Traffic
+from couponry_controller.totals import Totals
+
+_PURCHASES, _GROSS, _DISCOUNTS, _OFFERS = range(4)
+
+
+class Measures:
+    """`purchases`, `revenue`, `discounts` and `sending` are the weights that give those sums."""
+
+    def __init__(self, rule: Rule) -> None:
+        menu, terms = rule.menu, terms_of(rule.menu)
+        self._names, self.typical_order = menu.names, rule.scale
+        self._sized = menu.form != "none" and not isinstance(menu, Ladder)
+        self.sends = bool(terms.sending.any())
+        self._kept = np.flatnonzero([True, self._sized, self._sized, self.sends])
+        self.size = len(self._kept) * len(menu)
+
+        self.purchases = self._vector(1.0)
+        self.sending = self._vector(offers=terms.sending[0])
+        self.offers = self._vector(offers=1.0)
+        if self._sized:
+            self.revenue = self._vector(gross=1.0, discounts=-1.0)
+            self.discounts = self._vector(discounts=[coupon.discounts for coupon in menu.coupons])
+        else:
+            self.revenue = self._vector(rule.prices)
+            self.discounts = self._vector(menu.list_price - rule.prices)
+
+        chance, order = constants.UNMODELLED_CONVERSION, np.full((1, 1), rule.scale)
+        self._guess = self._vector(chance, chance * order, chance * terms.discounts(order), 1.0)
+
+    def by_coupon(self, vector: Floats) -> Floats:
+        """Add up the blocks of a weighted vector."""
+        sums: Floats = vector.reshape(-1, len(self._names)).sum(axis=0)
+        return sums
+
+    def tables(self, curves: Curves) -> Floats:
+        """What each offer would add, by measure, customer and coupon."""
+        tables = [curves.conversions]
+        if self._sized:
+            largest = constants.LARGEST_ORDER * self.typical_order
+            counted = curves.conversions * (largest / np.maximum(curves.baskets, largest))
+            tables += [counted * curves.baskets, counted * curves.discounts]
+        if self.sends:
+            tables.append(np.ones(curves.conversions.shape))
+        return np.array(tables, np.float64)
+
+    def guessed(self, offers: Floats) -> Floats:
+        """What so many offers of each coupon would add, with no model to ask."""
+        return np.tile(offers, len(self._kept)) * self._guess
+
+    def predicted(self, traffic: Traffic) -> Floats | None:
+        """What the offers add. None if the summary does not fit the menu."""
+        parts = [traffic.offers, traffic.expected]
+        modelled = traffic.curves is not None or traffic.expected.any()
+        if modelled and self._sized:
+            if traffic.gross is None or traffic.discounts is None:
+                return None
+            parts += [traffic.gross, traffic.discounts]
+        if not all(
+            len(part) == len(self._names) and 0 <= part.min() <= part.max() < np.inf
+            for part in parts
+        ):
+            return None
+        if not modelled:
+            return self.guessed(traffic.offers)
+        sales = self._vector(*parts[1:]) + self._vector(offers=traffic.offers)
+        return self.trimmed(sales, self.typical_order)
+
+    def recorded(self, by_coupon: dict[str, Totals]) -> Floats:
+        """The purchases in the ledger, as they were before any partial refund."""
+        cells = [by_coupon.get(name) or Totals() for name in self._names]
+        return self._vector(
+            [cell.purchases for cell in cells],
+            [(c.revenue_micros + c.refunded_micros + c.spend_micros) / MICROS for c in cells],
+            [cell.spend_micros / MICROS for cell in cells],
+        )
+
+    def trimmed(self, sales: Floats, typical_order: float) -> Floats:
+        """Scale down the money of coupons whose few purchases hold a huge order."""
+        if not self._sized:
+            return sales
+        blocks = sales.reshape(len(self._kept), -1).copy()
+        orders = constants.LARGEST_CORRECTION * abs(blocks[_PURCHASES]) + constants.LARGEST_ORDER
+        most = orders * typical_order
+        blocks[_GROSS : _DISCOUNTS + 1] *= most / np.maximum(abs(blocks[_GROSS]), most)
+        return blocks.ravel()
+
+    def order_under(self, ratios: Floats) -> float:
+        """The typical order, once corrected by `ratios`."""
+        blocks = ratios.reshape(len(self._kept), -1)
+        larger = float((blocks[_GROSS] / blocks[_PURCHASES]).mean()) if self._sized else 1.0
+        return self.typical_order * max(larger, 1.0)
+
+    def corrected(self, prior: Floats, observed: Floats, predicted: Floats) -> Floats:
+        """Observed over predicted sales, drawn towards `prior` where purchases are few."""
+        ratios, seen, due = (
+            vector.reshape(len(self._kept), -1).copy()
+            for vector in (prior, observed, predicted * prior)
+        )
+        more = _shrunk(seen[_PURCHASES], due[_PURCHASES])
+        ratios[_PURCHASES] *= more
+        if self._sized:
+            # Money is weighed by the purchases behind it, so that evidence has no currency.
+            count, money = seen[_PURCHASES], slice(_GROSS, _DISCOUNTS + 1)
+            each = due[money] / np.maximum(due[_PURCHASES], 1e-12)
+            known = (each > 0) & (count > 0)
+            gross, discounts = np.where(known, seen[money] / np.where(known, each, 1.0), count)
+            evidence = constants.LEVEL_EVIDENCE
+            ratios[_GROSS] *= more * _shrunk(gross, count)
+            ratios[_DISCOUNTS] *= more * (discounts + evidence) / (count + evidence)
+        if self.sends:
+            ratios[-1] *= _shrunk(seen[-1], due[-1])
+        return ratios.ravel()
+
+    def _vector(
+        self,
+        purchases: "_Block" = 0.0,
+        gross: "_Block" = 0.0,
+        discounts: "_Block" = 0.0,
+        offers: "_Block" = 0.0,
+    ) -> Floats:
+        blocks = np.empty((_OFFERS + 1, len(self._names)))
+        blocks[_PURCHASES], blocks[_GROSS] = purchases, gross
+        blocks[_DISCOUNTS], blocks[_OFFERS] = discounts, offers
+        return blocks[self._kept].ravel()
+
+
+_Block = Floats | float | list[float]
+
+
+def _shrunk(observed: Floats, due: Floats) -> Floats:
+    """Observed over due for each coupon: a level for all, and how each differs from it."""
+    level = (observed.sum() + constants.LEVEL_EVIDENCE) / (due.sum() + constants.LEVEL_EVIDENCE)
+    by_coupon = (observed + constants.COUPON_EVIDENCE) / (due * level + constants.COUPON_EVIDENCE)
+    ratios: Floats = level * np.minimum(by_coupon, constants.LARGEST_CORRECTION)
+    return ratios
