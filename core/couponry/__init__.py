@@ -8,23 +8,43 @@ from typing import TYPE_CHECKING
 from couponry.lazy import exports
 
 if TYPE_CHECKING:
-    from couponry.client.backend import Client, Offer, Outcome
+    from couponry.client.answers import Offer, Outcome
+    from couponry.client.async_backend import AsyncClient
+    from couponry.client.backend import Client
     from couponry.client.channels import CallError
     from couponry.client.credentials import Credentials
+    from couponry.client.questions import Customer, Purchase
     from couponry.errors import InputError
     from couponry.formats.bundle import Bundle
+    from couponry.method.menu import Coupon
 
-__all__ = ["Bundle", "CallError", "Client", "Credentials", "InputError", "Offer", "Outcome"]
+__all__ = [
+    "AsyncClient",
+    "Bundle",
+    "CallError",
+    "Client",
+    "Coupon",
+    "Credentials",
+    "Customer",
+    "InputError",
+    "Offer",
+    "Outcome",
+    "Purchase",
+]
 __version__ = "0.1.0"
 
 # A backend never loads NumPy, and `couponry --help` never loads gRPC.
 __getattr__ = exports(
     __name__,
+    AsyncClient="client.async_backend",
     Bundle="formats.bundle",
     CallError="client.channels",
     Client="client.backend",
+    Coupon="method.menu",
     Credentials="client.credentials",
+    Customer="client.questions",
     InputError="errors",
-    Offer="client.backend",
-    Outcome="client.backend",
+    Offer="client.answers",
+    Outcome="client.answers",
+    Purchase="client.questions",
 )

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from couponry.arrays import Floats, Ints
-from couponry.client.backend import reason_name
+from couponry.client.answers import reason_name
 from couponry.formats import decisions as log_format
 from couponry.formats.schema import Feature
 from couponry.formats.tokens import Issue

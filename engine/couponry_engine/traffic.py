@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from couponry.client.backend import reason_name
+from couponry.client.answers import reason_name
 from couponry.formats.tokens import Issue
 from couponry.formats.wire import ladder_micros
 from couponry.method.money import to_micros
@@ -122,26 +122,25 @@ class Traffic:
             offers=np.bincount(places, minlength=width).tolist(),
             expected=np.bincount(places, expected, width).tolist(),
         )
-        sample = self._rng.choice(rows, min(len(rows), _SAMPLE_ROWS), replace=False)
-        eligible = np.frombuffer(tally.eligible, bool).reshape(-1, width)[sample]
-        if tally.arm.predictor:
-            summary.curves = (curves[sample] * eligible).astype("<f4").tobytes()
-        if not eligible.all():
-            summary.eligible = eligible.tobytes()
+        sampled = {"curves": curves}
         if tally.money:
-            baskets, discounts = (
-                np.frombuffer(tally.money, "f4").reshape(-1, 2, width).swapaxes(0, 1)
-            )
+            money = np.frombuffer(tally.money, np.float32).reshape(-1, 2, width)
+            gross, discounts = (money[rows, :, places] * expected[:, None]).T
             summary.coupon_names.extend(menu.names)
-            for sums, each in (
-                (summary.expected_gross, baskets),
-                (summary.expected_discounts, discounts),
-            ):
-                sums.extend(np.bincount(places, expected * each[rows, places], width).tolist())
-            if tally.arm.predictor or menu.form == "basket":
-                summary.discounts = discounts[sample].astype("<f4").tobytes()
-                if menu.form in ("basket", "amount"):
-                    summary.baskets = baskets[sample].astype("<f4").tobytes()
+            summary.expected_gross.extend(np.bincount(places, gross, width).tolist())
+            summary.expected_discounts.extend(np.bincount(places, discounts, width).tolist())
+            sampled["discounts"] = money[:, 1]
+            if menu.form in ("basket", "amount"):
+                sampled["baskets"] = money[:, 0]
+        if tally.arm.predictor:
+            sample = self._rng.choice(rows, min(len(rows), _SAMPLE_ROWS), replace=False)
+            tables = {field: table[sample].astype("<f4") for field, table in sampled.items()}
+            eligible = np.frombuffer(tally.eligible, bool).reshape(-1, width)[sample]
+            if not eligible.all():
+                summary.eligible = eligible.tobytes()
+                tables["curves"] *= eligible  # a leader of the first release reads only these
+            for field, table in tables.items():
+                setattr(summary, field, table.tobytes())
         return summary
 
 

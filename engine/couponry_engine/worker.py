@@ -38,7 +38,9 @@ class _Worker:
         self._shared_port = shared_port
         self._state, self._traffic = State(settings.hold_seconds), Traffic()
         self._store = DecisionStore(settings) if settings.decision_log else None
-        self._log = self._store and DecisionLog(self._store.write, settings.decision_log_seconds)
+        self._log = None
+        if self._store:
+            self._log = DecisionLog(self._store.write, settings.decision_log_seconds)
 
         engine_id = f"{socket.gethostname()}:{settings.listen.rpartition(':')[2]}/{number}"
         credentials = Credentials.from_config(config.security, "engine")

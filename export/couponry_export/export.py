@@ -8,7 +8,7 @@ from pathlib import Path
 
 import polars as pl
 
-from couponry.client.backend import reason_name
+from couponry.client.answers import reason_name
 from couponry.config import Config
 from couponry.errors import InputError, suggestion
 from couponry.formats.decisions import FEATURE_PREFIX

@@ -8,7 +8,8 @@ import numpy as np
 import polars as pl
 
 from couponry.arrays import Bools, Floats
-from couponry.client.backend import Client, Offer
+from couponry.client.answers import Offer
+from couponry.client.backend import Client
 from couponry.client.channels import CallError
 from couponry.method.money import MICROS
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from couponry.client.backend import reason_name
+from couponry.client.answers import reason_name
 from couponry.method.money import MICROS, label
 from couponry.v1 import admin_pb2 as pb
 
