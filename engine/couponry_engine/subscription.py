@@ -13,7 +13,7 @@ from typing import Any
 import grpc
 
 import couponry
-from couponry.client.channels import open_channel
+from couponry.client.channels import needs_lookup, open_channel
 from couponry.client.credentials import Credentials
 from couponry.errors import InputError, Unavailable
 from couponry.limits import MAX_BUNDLE_BYTES, MAX_MESSAGE_BYTES
@@ -37,6 +37,7 @@ class Subscription:
         self._credentials, self._metadata = credentials, credentials.metadata
         self._state, self._loader = state, Loader(state)
         self._channels = {name: open_channel(name, credentials, grpc.aio) for name in addresses}
+        self._opened_at = dict.fromkeys(addresses, time.monotonic())
         # Both queues are bounded. Traffic is dropped when no leader takes it for a long time.
         self._snapshots: asyncio.Queue[pb.Snapshot] = asyncio.Queue(1)
         self._outbox: asyncio.Queue[pb.SyncRequest] = asyncio.Queue(64)
@@ -64,22 +65,27 @@ class Subscription:
     async def run(self) -> None:
         try:
             for address in itertools.cycle(list(self._channels)):
-                channel = self._channels[address]
                 try:
-                    await self._follow(address, ControllerServiceStub(channel))
+                    await self._follow(address, ControllerServiceStub(self._channels[address]))
                 except grpc.aio.AioRpcError as error:
                     self._note(address, f"{error.code().name}: {error.details()}")
                 except TimeoutError:
                     self._note(address, "the stream went silent")
                     # Keepalive would take several times as long to give up on the connection.
-                    self._channels[address] = open_channel(address, self._credentials, grpc.aio)
-                    await channel.close()
+                    await self._reopen(address)
                 except Unavailable as error:
                     self._note(address, str(error))
+                if needs_lookup(address, self._opened_at[address]):
+                    await self._reopen(address)
                 await asyncio.sleep(random.uniform(0.05, 0.25))
         finally:
             for channel in self._channels.values():
                 await channel.close()
+
+    async def _reopen(self, address: str) -> None:
+        old, self._opened_at[address] = self._channels[address], time.monotonic()
+        self._channels[address] = open_channel(address, self._credentials, grpc.aio)
+        await old.close()
 
     def _note(self, address: str, cause: str) -> None:
         if self._causes.get(address) != cause:

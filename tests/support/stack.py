@@ -20,6 +20,7 @@ from couponry.client.operator import Admin
 from couponry.config import load_config
 
 COUPONRY = [sys.executable, "-m", "couponry_cli"]
+RANDOM_LADDER = "ladder = [8, 10, 12, 14, 16]\narms.explore.strategy = 'random'"
 
 # Below the ephemeral range, so that no outgoing connection takes a port while its server restarts.
 _ports = itertools.cycle(random.SystemRandom().sample(range(15_000, 32_000), 17_000))

@@ -1,6 +1,7 @@
 """Outgoing gRPC connections that notice dead peers and move on to live ones."""
 
 import asyncio
+import ipaddress
 import itertools
 import json
 import time
@@ -32,6 +33,8 @@ _OPTIONS = [
 ]
 # A server that is shutting down cancels the calls that it has not yet picked up.
 _UNANSWERED = ("UNAVAILABLE", "CANCELLED", "DEADLINE_EXCEEDED")
+_LOOKUP_SECONDS = 2.0  # long enough for a channel to try every server that its name gave
+_CLOSING: set[asyncio.Task[None]] = set()  # an event loop does not keep its tasks alive
 
 
 class CallError(Exception):
@@ -52,6 +55,19 @@ def open_channel(address: str, credentials: Credentials, api: Any = grpc) -> Any
     name = credentials.server_name
     named = [("grpc.ssl_target_name_override", name)] if name else []
     return api.secure_channel(address, tls, _OPTIONS + named)
+
+
+def needs_lookup(address: str, opened_at: float) -> bool:
+    """Whether to replace a channel that has failed a call. `opened_at` is monotonic time.
+
+    gRPC looks a name up again only when a connection breaks. A channel that stays connected to a
+    server that refuses, such as a controller that does not lead, would never find any other.
+    """
+    try:
+        ipaddress.ip_address(address.rpartition(":")[0].strip("[]"))
+    except ValueError:
+        return time.monotonic() - opened_at >= _LOOKUP_SECONDS
+    return False
 
 
 class _Attempts:
@@ -94,13 +110,27 @@ class _Channels(Generic[StubT]):
         self, addresses: str | Sequence[str], stub: Callable[[Any], StubT], credentials: Credentials
     ) -> None:
         self._addresses = [addresses] if isinstance(addresses, str) else list(addresses)
+        self._stub, self._credentials = stub, credentials
         self._channels = [open_channel(name, credentials, self._api) for name in self._addresses]
+        self._opened_at = [time.monotonic()] * len(self._channels)
         self._stubs = [stub(channel) for channel in self._channels]
         self._turns = itertools.count()
         self._metadata = credentials.metadata
 
     def _attempts(self, timeout: float, attempt_timeout: float | None) -> _Attempts:
         return _Attempts(self._addresses, next(self._turns), timeout, attempt_timeout or timeout)
+
+    def _renew(self, place: int, error: Any) -> Any:
+        """Replace a channel whose name should be looked up again, and return the old one."""
+        address, old = self._addresses[place], self._channels[place]
+        if error.code().name not in _UNANSWERED or not needs_lookup(
+            address, self._opened_at[place]
+        ):
+            return None
+        self._opened_at[place] = time.monotonic()
+        self._channels[place] = open_channel(address, self._credentials, self._api)
+        self._stubs[place] = self._stub(self._channels[place])
+        return old
 
 
 class Replicas(_Channels[StubT]):
@@ -122,6 +152,7 @@ class Replicas(_Channels[StubT]):
                 send = method(self._stubs[attempts.place])
                 return send(request, timeout=attempts.seconds, metadata=self._metadata)
             except grpc.RpcError as error:
+                self._renew(attempts.place, error)  # the old one closes when its last call ends
                 time.sleep(attempts.pause_after(error))
 
     def close(self) -> None:
@@ -143,6 +174,9 @@ class AsyncReplicas(_Channels[StubT]):
                 send = method(self._stubs[attempts.place])
                 return await send(request, timeout=attempts.seconds, metadata=self._metadata)
             except grpc.RpcError as error:
+                if old := self._renew(attempts.place, error):
+                    _CLOSING.add(closing := asyncio.create_task(old.close(attempt_timeout)))
+                    closing.add_done_callback(_CLOSING.discard)
                 await asyncio.sleep(attempts.pause_after(error))
 
     async def close(self) -> None:
