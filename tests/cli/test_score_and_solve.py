@@ -6,7 +6,7 @@ import pytest
 
 from couponry_cli.app import main
 from couponry_cli.table_options import column_list
-from tests.training.linear_bundle import linear_bundle
+from tests.training.linear_bundle import linear_bundle, linear_menu
 
 CUSTOMERS = "id;spend;tier\n01;1.500;gold\n=2;2.250;tin\n"
 SCORE = "score model customers.csv --decimal , --out curves.csv"
@@ -75,3 +75,16 @@ def test_the_commands_load_nothing_numerical_until_they_run():
         "print({'numpy', 'polars'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_menu_is_scored_and_solved_under_a_rate(couponry, tmp_path):
+    linear_bundle(linear_menu("basket")).write("model")
+    (tmp_path / "customers.csv").write_text("id,spend,tier,cart\na,1,gold,20\nb,2,1,80\n")
+    assert "under the coupons none, five" in couponry(f"{SCORE} --basket cart")[1]
+    solve = "solve curves.csv --max-discount-rate 0.06"
+    result = json.loads(couponry(f"{solve} --out offers.csv --json")[1])
+    assert 0 < result["spend"] <= 0.06 * result["gross"]
+    assert result["objective"] == pytest.approx(result["gross"] - result["spend"])
+    assert (tmp_path / "offers.csv").read_text().startswith("id,coupon_name,conversion,gross,spend")
+    assert "the limit is 6%" in couponry(solve)[1]
+    assert "give a budget" in couponry("solve curves.csv")[2]

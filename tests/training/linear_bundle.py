@@ -5,7 +5,9 @@ from onnx import TensorProto, helper, numpy_helper
 
 from couponry.formats.bundle import Bundle
 from couponry.formats.schema import Feature, Schema
+from couponry.method.curves import Curves
 from couponry.method.ladder import Ladder
+from couponry.method.menu import Coupon, Menu
 
 LADDER = Ladder.of([8, 10.5, 16])
 SCHEMA = Schema(
@@ -24,11 +26,27 @@ def expected_curves(packed):
     return 1 / (1 + np.exp(-(features @ WEIGHTS + LEVELS)))
 
 
-def linear_bundle() -> Bundle:
+def linear_menu(form):
+    coupons = Coupon("five  off", amount_off=5, min_basket=30), Coupon("=10%", percent_off=10)
+    if form == "none":
+        coupons = Coupon("five  off", send_cost=0.6), Coupon("=10%", send_cost=0.1)
+    return Menu((Coupon("none"), *coupons), form, 40 if form == "list_price" else 0)
+
+
+def linear_bundle(menu=LADDER, columns=None) -> Bundle:
+    """A menu has the curves in reverse, so that its baseline sells least. Amounts are 50."""
+    order = slice(None, None, 1 if menu is LADDER else -1)
+
     def matrix(name, width):
         return helper.make_tensor_value_info(name, TensorProto.FLOAT, [None, width])
 
-    constants = {"weights": WEIGHTS, "levels": LEVELS, "for_missing": np.array(FOR_MISSING)}
+    constants = {
+        "weights": WEIGHTS[:, order],
+        "levels": LEVELS[order],
+        "for_missing": np.array(FOR_MISSING),
+    }
+    money = {"amount": [50] * 3, "discount": [0, 4, 5]} if menu.form == "amount" else {}
+    constants |= {f"{name}s": np.array(row, np.float32) for name, row in money.items()}
     graph = helper.make_graph(
         [
             helper.make_node("IsNaN", ["features"], ["missing"]),
@@ -36,11 +54,17 @@ def linear_bundle() -> Bundle:
             helper.make_node("Gemm", ["filled", "weights", "levels"], ["margin"]),
             helper.make_node("Sigmoid", ["margin"], ["raw_curve"]),
             helper.make_node("Identity", ["raw_curve"], ["curve"]),
+            helper.make_node("Sub", ["curve", "curve"], ["zeros"]),
+            *(helper.make_node("Add", ["zeros", f"{name}s"], [name]) for name in money),
         ],
         "linear",
-        [matrix("features", 2)],
-        [matrix("curve", 3), matrix("raw_curve", 3)],
+        [matrix("features", 2), *[matrix("basket", 1)] * (menu.form == "basket")],
+        [matrix(name, 3) for name in ("curve", "raw_curve", *money)],
         [numpy_helper.from_array(value, name) for name, value in constants.items()],
     )
     model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8)
-    return Bundle.build(LADDER, SCHEMA, model.SerializeToString(), expected_curves([[0, 0]]), {})
+    sizes = np.full((1, 3 if money else 1), 50.0)
+    sample = Curves.of(
+        menu, expected_curves([[0, 0]])[:, order], sizes, sizes / 10 if money else None
+    )
+    return Bundle.build(menu, SCHEMA, model.SerializeToString(), sample, {}, columns)

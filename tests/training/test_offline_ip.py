@@ -1,14 +1,20 @@
 import itertools
 
 import numpy as np
+import polars as pl
 import pytest
 
 from couponry.errors import InputError
+from couponry.formats.plan import Plan
+from couponry.method.budget import Budget
 from couponry.method.rule import Rule
 from couponry.method.solver import solve
-from couponry_evaluation.synthetic import LADDER, SyntheticCity
+from couponry_evaluation.synthetic import LADDER, SyntheticCity, SyntheticShop
 from couponry_training.offline_ip.groups import cluster, price_groups
+from couponry_training.offline_ip.planning import plan
 from couponry_training.offline_ip.show_up import ShowUpModel
+from couponry_training.tables import Table
+from tests.training.linear_bundle import linear_bundle, linear_menu
 
 CITY, RULE = SyntheticCity("threshold", features=6), Rule(LADDER, 13.0)
 
@@ -21,15 +27,15 @@ def test_integer_program_equals_a_search_of_every_choice(seed: int) -> None:
     sold = groups.arrivals * groups.curves[np.arange(5), choices]
     revenues = (sold * RULE.prices[choices]).sum(axis=1)
     best = revenues[revenues >= RULE.floor * sold.sum(axis=1)].max()
-    assert price_groups(groups, RULE).objective == pytest.approx(best, rel=1e-4)
+    assert price_groups(groups, LADDER, Budget(13.0)).objective == pytest.approx(best, rel=1e-4)
 
 
 def test_group_prices_meet_the_floor_on_the_customers_themselves() -> None:
     rng = np.random.default_rng(0)
     curves, chances = CITY.curves(CITY.customers(5000, rng)), rng.random(5000)
     groups = cluster(curves, chances, 60)
-    priced = price_groups(groups, RULE)
-    places = priced.places[groups.members]
+    priced = price_groups(groups, LADDER, Budget(13.0))
+    places = priced.choices[groups.members]
     sold = chances * curves[np.arange(5000), places]
     assert sold @ RULE.prices[places] == pytest.approx(priced.objective)
     assert sold @ RULE.prices[places] / sold.sum() >= RULE.floor - 1e-6
@@ -54,3 +60,71 @@ def test_too_few_customers_get_the_average_chance_and_none_is_refused() -> None:
     assert model.chances(np.ones((2, 2))).tolist() == [0.25] * 2 and model.auc is None
     with pytest.raises(InputError, match="no customer showed up"):
         ShowUpModel(np.zeros((4, 2)), np.zeros(4, bool))
+
+
+@pytest.mark.parametrize(
+    ("form", "budget"),
+    [
+        ("amount", Budget(max_discount_rate=0.04, objective="conversions")),
+        ("amount", Budget(max_discount_rate=0.06, max_spend=20)),
+        ("list_price", Budget(max_spend=15, objective="conversions")),
+        ("none", Budget(max_spend=15)),
+    ],
+)
+def test_integer_program_on_a_menu_equals_a_search_of_every_choice(form, budget) -> None:
+    rng, shop = np.random.default_rng(1), SyntheticShop(form)
+    curves, chances = shop.curves(shop.customers(200, rng)), rng.random(200)
+    groups = cluster(curves, chances, 5)
+    tables = curves.conversions, curves.gross, curves.spend
+    places = np.array(list(itertools.product(range(len(shop.menu)), repeat=5)))[:, groups.members]
+    sold, gross, spend = (table[np.arange(200), places] @ chances for table in tables)
+    rate = budget.max_discount_rate
+    allowed = (spend <= (budget.max_spend or np.inf)) & (rate is None or spend <= rate * gross)
+    priced = price_groups(groups, shop.menu, budget)
+    values = sold if priced.rule.objective == "conversions" else gross - spend
+    assert not allowed.all() and priced.objective == pytest.approx(values[allowed].max(), rel=1e-4)
+
+
+def planned(ids, form=None):
+    table = pl.DataFrame({"id": ids}).with_columns(spend=pl.int_range(len(ids)), tier=1, came=1)
+    bundle = linear_bundle(linear_menu(form)) if form else linear_bundle()
+    budget = Budget(max_spend=5.0)
+    return plan(bundle, Table(table), budget, id_column="id", showed_up="came", groups=5)
+
+
+def test_menu_is_planned_unless_its_coupons_depend_on_the_basket() -> None:
+    result = planned([f"c{n}" for n in range(30)], "none")
+    assert 0 < result.groups.spend <= 5
+    assert Plan(result.bundle).look_up(["c29"]) == result.places[29]
+    with pytest.raises(InputError, match="before anyone has a basket"):
+        planned(["a"], "basket")
+
+
+@pytest.mark.parametrize(
+    ("written", "sent"),
+    [
+        (["1001.0", "1002.00", "007"], ["1001", "1002", "007"]),
+        ([1001.0, 1e15], ["1001", "1000000000000000"]),
+        (["99999", "1e+05"], ["99999", "100000"]),
+        (["1.0", "1.1", "12e45"], ["1.0", "1.1", "12e45"]),
+        ([f"{n}000000000000000" for n in range(1, 20)], ["7000000000000000"]),
+    ],
+)
+def test_ids_are_planned_as_a_backend_sends_them(written, sent) -> None:
+    assert Plan(planned(written).bundle).look_up(sent).min() >= 0
+
+
+@pytest.mark.parametrize(
+    ("written", "cause"),
+    [
+        (["17", "1.23E+17"], "row 2, column 'id': the id '1.23E\\+17' was rewritten"),
+        (["1,23457E+11"], "was rewritten"),
+        (["999", "1,001"], "was rewritten"),
+        ([1.7e18], "more digits than Float64"),
+        (pl.Series([17_000_000.0], dtype=pl.Float32), "more digits than Float32"),
+        ([f"1700000000000{n}0000" for n in range(10, 30)], "only zeros after 15 digits"),
+    ],
+)
+def test_ids_that_lost_digits_are_refused(written, cause) -> None:
+    with pytest.raises(InputError, match=cause):
+        planned(written)

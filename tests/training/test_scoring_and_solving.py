@@ -2,14 +2,15 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from scipy.optimize import linprog
 
 from couponry.errors import InputError
 from couponry.method import solver
 from couponry.method.rule import Rule
 from couponry_training.scoring import Scoring, score
 from couponry_training.solving import solve
-from couponry_training.tables import parts
-from tests.training.linear_bundle import LADDER, expected_curves, linear_bundle
+from couponry_training.tables import parts, write_table
+from tests.training.linear_bundle import LADDER, expected_curves, linear_bundle, linear_menu
 
 BUNDLE = linear_bundle()
 CURVES = LADDER.curve_columns
@@ -18,7 +19,7 @@ CURVES = LADDER.curve_columns
 def test_scores_follow_the_rows_and_keep_ids_as_written(tmp_path, monkeypatch):
     monkeypatch.setattr(parts, "BATCH_CHARACTERS", 1)
     path = tmp_path / "customers.csv"
-    path.write_text("Tier,note,User ID,SPEND\n007,x,001,10\n1.0,y,2.0,NA\n7,z,003,30\n,w,4,40\n")
+    path.write_text("Tier,note,User ID,SPEND\n007,x,001,10\n1.0,y,2.0,NA\n8,z,003,30\n,w,4,40\n")
     scoring = Scoring(BUNDLE, path)
     frames = list(scoring)
     assert len(frames) == 4
@@ -80,3 +81,117 @@ def test_offers_add_up_to_the_solvers_answer(monkeypatch, objective, cost):
 def test_unusable_curves_are_refused_with_their_cause(table, message):
     with pytest.raises(InputError, match=message):
         solve(pl.DataFrame(table), 10)
+
+
+NAMES = ["none", "five  off", "=10%"]
+RANDOM = np.random.default_rng(2)
+SHOPPERS = pl.DataFrame(
+    {
+        "customer_id": np.arange(60),
+        "spend": RANDOM.uniform(0, 9000, 60),
+        "tier": RANDOM.choice(["007", "1", "gold"], 60),
+        "cart": np.append([0, 29.99, 30], RANDOM.lognormal(3.5, 0.8, 57).round(2)),
+    }
+)
+
+
+def scored(form):
+    return score(linear_bundle(linear_menu(form), {"basket": "cart"}), SHOPPERS)
+
+
+def tables(curves):
+    kinds = "q", "gross", "spend"
+    return (curves[[f"{kind}_{name}" for name in NAMES]].to_numpy() * np.ones(1) for kind in kinds)
+
+
+def test_gross_and_spend_follow_from_each_basket_and_the_terms():
+    curves, cart = scored("basket"), SHOPPERS["cart"].to_numpy()
+    assert curves.columns[:4] == ["customer_id", "q_none", "q_five  off", "q_=10%"]
+    sold, gross, spend = tables(curves)
+    np.testing.assert_allclose(gross, sold * cart[:, None], rtol=1e-6)
+    discounts = np.column_stack([0 * cart, 5 * (cart >= 30), cart / 10])
+    np.testing.assert_allclose(spend, sold * discounts, rtol=1e-6)
+
+
+@pytest.mark.parametrize("objective", ["conversions", "revenue"])
+def test_no_one_gets_a_coupon_that_their_basket_cannot_use(objective):
+    curves = scored("basket").with_columns(SHOPPERS["cart"])
+    for table in curves, curves.select(reversed(curves.columns)), curves.drop("^.*10%$"):
+        offers = solve(table, max_spend=1e6, objective=objective).offers
+        assert "five  off" not in offers.filter(pl.col("cart") < 30)["coupon_name"]
+        assert offers["coupon_name"][0] == "none"
+    assert "five  off" in offers["coupon_name"]
+
+
+@pytest.mark.parametrize(
+    ("form", "budget"),
+    [
+        ("basket", {"max_discount_rate": 0.05}),
+        ("basket", {"max_discount_rate": 0.05, "objective": "conversions"}),
+        ("basket", {"max_discount_rate": 0.08, "max_spend": 40}),
+        ("amount", {"max_spend": 60, "objective": "profit", "margin": 0.4}),
+        ("list_price", {"max_discount_rate": 0.07, "max_spend": 70, "objective": "conversions"}),
+        ("none", {"max_spend": 4}),
+    ],
+)
+def test_menu_is_solved_from_its_file_as_highs_solves_it(tmp_path, form, budget):
+    write_table(scored(form), tmp_path / "curves.csv")
+    allocation = solve(tmp_path / "curves.csv", **budget)
+    sold, gross, spend = tables(scored(form))
+    counted = allocation.solution.rule.objective == "conversions"
+    values = sold if counted else budget.get("margin", 1) * gross - spend
+    limits = [spend - budget.get("max_discount_rate", 1e3) * gross, spend][form == "none" :]
+    most = [0, budget.get("max_spend", 1e9)][form == "none" :]
+    each = np.kron(np.eye(60), np.ones(3))
+    best = -linprog(-values.ravel(), [t.ravel() for t in limits], most, each, np.ones(60)).fun
+    assert allocation.lam > 0 and allocation.upper_bound == pytest.approx(best, rel=1e-6)
+    chosen = np.arange(60), [NAMES.index(name) for name in allocation.offers["coupon_name"]]
+    assert values[chosen].sum() == pytest.approx(allocation.objective)
+    assert best - np.ptp(values, axis=1).max() <= allocation.objective <= best * (1 + 1e-6)
+    assert all(t[chosen].sum() <= limit + 1e-5 for t, limit in zip(limits, most, strict=True))
+    totals = allocation.offers.select("conversion", "gross", "spend").sum().row(0)
+    assert totals == pytest.approx((allocation.conversions, allocation.gross, allocation.spend))
+
+
+def test_floor_on_a_menu_needs_one_list_price():
+    by_rate = solve(scored("list_price"), max_discount_rate=0.05)
+    assert solve(scored("list_price"), 38).objective == pytest.approx(by_rate.objective)
+    with pytest.raises(InputError, match="needs one list price"):
+        solve(scored("basket"), 38)
+
+
+def test_ladder_takes_a_rate_and_features_named_like_spend():
+    table = pl.DataFrame({"q_8": [0.5, 0.3], "q_16": [0.1, 0.25], "spend_8": [3, 4]})
+    by_rate = solve(table, max_discount_rate=0.4)
+    assert by_rate.objective == solve(table, 9.6).objective
+    assert by_rate.offers.select("spend_8", "coupon_name").rows() == [(3, "8"), (4, "16")]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda t: t.drop("spend_none"), "no column 'spend_none'"),
+        (lambda t: t.drop("q_none"), "no column 'q_none'"),
+        (lambda t: t.with_columns(spend_none=-1), "row 1, column 'spend_none': found -1"),
+        (lambda t: t.with_columns(q_none=0), "customer 1: gross_none"),
+        (lambda t: t.with_columns(pl.col("^spend_.*$") + 1), "no allocation meets the budget"),
+    ],
+)
+def test_unusable_curves_of_a_menu_are_refused(change, message):
+    with pytest.raises(InputError, match=message):
+        solve(change(scored("amount")), max_spend=10)
+
+
+def test_basket_is_found_named_or_asked_for():
+    bundle = linear_bundle(linear_menu("basket"), {"basket": "cart"})
+    renamed = SHOPPERS.rename({"cart": "total"})
+    assert score(bundle, renamed, basket="total").equals(scored("basket"))
+    with pytest.raises(InputError, match="no column 'cart'; name it with --basket"):
+        score(bundle, renamed)
+    with pytest.raises(InputError, match="row 1, column 'cart': the value is missing"):
+        score(bundle, SHOPPERS.with_columns(cart=None))
+
+
+def test_ids_that_a_spreadsheet_rounded_are_announced():
+    with pytest.warns(UserWarning, match="column 'customer_id': the id '1.2E\\+17'"):
+        score(BUNDLE, SHOPPERS.with_columns(customer_id=pl.lit("1.2E+17")))

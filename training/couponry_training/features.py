@@ -1,15 +1,15 @@
 """From a table's columns to packed feature vectors, as `Schema.pack` makes them one by one."""
 
 from collections import Counter
-from collections.abc import Mapping
 
 import numpy as np
 import polars as pl
 
 from couponry.arrays import Floats
+from couponry.errors import InputError
 from couponry.formats.schema import Schema, category
-from couponry_training.tables import Table, cells
-from couponry_training.tables.names import listed
+from couponry_training.tables import Table, cells, ids
+from couponry_training.tables.names import listed, names_an_id
 from couponry_training.tables.parts import Batch
 from couponry_training.tables.table import NUMBER, TEXT
 
@@ -27,6 +27,8 @@ class Packer:
             for feature, column in zip(schema.features, self._columns, strict=True)
         }
         """What to ask of `Table.batches`."""
+        self.damaged: dict[str, str] = {}
+        """For each feature with categories that a spreadsheet changed, a warning."""
         self._table = table
         self._rows = 0
         self._unknown: Counter[str] = Counter()
@@ -37,7 +39,7 @@ class Packer:
         for place, feature in enumerate(self._schema.features):
             column = batch.frame[self._columns[place]]
             if feature.kind == "categorical":
-                column = self._codes(column, feature.name, self._schema.codes[feature.name])
+                column = self._codes(batch, column, feature.name)
             packed[place] = column.cast(pl.Float32).to_numpy()
             if (infinite := np.isinf(packed[place])).any():
                 batch.refuse(column.name, pl.Series(infinite), "it must be a finite 32-bit number")
@@ -51,18 +53,28 @@ class Packer:
 
     @property
     def warnings(self) -> list[str]:
-        return [
+        return [*self.damaged.values()] + [
             f"feature {name!r}: {count:,} of {self._rows:,} rows ({count / self._rows:.1%}) have a "
             f"category that the model does not know, such as {listed(self._examples[name])}; "
             "it counts as missing"
             for name, count in self._unknown.items()
         ]
 
-    def _codes(self, column: pl.Series, name: str, codes: Mapping[str, int]) -> pl.Series:
+    def _codes(self, batch: Batch, column: pl.Series, name: str) -> pl.Series:
         distinct = column.drop_nulls().unique(maintain_order=True)
         spelled = categories(self._table, distinct)
-        found = spelled.replace_strict(codes, default=None, return_dtype=pl.Float32)
+        found = pl.Series(map(self._schema.vocabularies[name].find, spelled), dtype=pl.Float32)
         is_unknown = found.is_null() & ~cells.is_missing(spelled)
+        stored = self._table.as_written(column.name)
+        if stored.is_float() and (fault := ids.damage(batch, column.name, stored)):
+            raise InputError(fault)
+        doubtful = is_unknown.any() or names_an_id(name)
+        if (
+            doubtful
+            and name not in self.damaged
+            and (fault := ids.damage(batch, column.name, stored))
+        ):
+            self.damaged[name] = fault
         if is_unknown.any():
             self._unknown[name] += int(column.is_in(distinct.filter(is_unknown).implode()).sum())
             seen = self._examples.get(name, []) + spelled.filter(is_unknown)[:_EXAMPLES].to_list()

@@ -10,16 +10,20 @@ from couponry.errors import InputError
 from couponry.formats.bundle import Bundle
 from couponry.formats.model import Model
 from couponry.progress import Progress, silent
+from couponry_training.curve_table import column_names, curve_frame
 from couponry_training.features import Packer
-from couponry_training.tables import ReadOptions, Source, Table
-from couponry_training.tables.names import fold, names_an_id
-from couponry_training.tables.table import DEFAULT_OPTIONS
+from couponry_training.logs.orders import money
+from couponry_training.logs.roles import check_money
+from couponry_training.tables import ReadOptions, Source, Table, ids
+from couponry_training.tables.names import fold, match_column, names_an_id
+from couponry_training.tables.table import DEFAULT_OPTIONS, NUMBER
 
 
 class Scoring:
     """Yields frames of curves, in order, in memory that does not grow with the table.
 
     `keep` names the columns to copy beside the curves; the default is those named like ids.
+    `basket` names the column of baskets, if it is not the one that the model was trained with.
     """
 
     def __init__(
@@ -29,14 +33,17 @@ class Scoring:
         keep: Sequence[str] | None = None,
         options: ReadOptions = DEFAULT_OPTIONS,
         progress: Progress = silent,
+        basket: str | None = None,
     ) -> None:
         bundle = bundle if isinstance(bundle, Bundle) else Bundle.read(os.fspath(bundle))
         self.model = Model(bundle, threads=pl.thread_pool_size())
         self._table = table = Table(customers, options, progress)
         self._packer, self._progress = Packer(table, self.model.schema), progress
+        self._basket = _basket_column(table, bundle, basket)
+        self._damaged: dict[str, str] = {}
         names = filter(names_an_id, table.names) if keep is None else map(table.find, keep)
         self._kept = {name: table.as_written(name) for name in names}
-        curves = set(map(fold, self.model.ladder.curve_columns))
+        curves = set(map(fold, column_names(self.model.menu)))
         if taken := [name for name in self._kept if fold(name) in curves]:
             raise InputError(f"column {taken[0]!r} cannot be kept: a curve has that name")
         if not table.rows:
@@ -44,10 +51,17 @@ class Scoring:
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
         table, done = self._table, 0
-        for batch in table.unconverted([*self._packer.types, *self._kept]):
-            curves = self.model.curves(self._packer.pack(table.convert(batch, self._packer.types)))
-            frame = pl.DataFrame(curves, self.model.ladder.curve_columns, orient="row")
-            yield pl.DataFrame([*table.convert(batch, self._kept).frame, *frame])
+        baskets = {self._basket: NUMBER} if self._basket else {}
+        for batch in table.unconverted([*self._packer.types, *self._kept, *baskets]):
+            features, sizes = self._packer.pack(table.convert(batch, self._packer.types)), None
+            if self._basket:
+                sizes = money(table.convert(batch, baskets), self._basket).to_numpy()
+            frame = curve_frame(self.model.predict(features, sizes), self.model.menu)
+            kept = table.convert(batch, self._kept)
+            for name in filter(names_an_id, self._kept.keys() - self._damaged.keys()):
+                if fault := ids.damage(kept, name, self._kept[name]):
+                    self._damaged[name] = fault
+            yield pl.DataFrame([*kept.frame, *frame])
             done += frame.height
             self._progress(f"scoring {table.origin}", done / table.rows)
 
@@ -58,7 +72,25 @@ class Scoring:
 
     @property
     def warnings(self) -> list[str]:
-        return self._table.warnings + self._packer.warnings
+        every = [*self._table.warnings, *self._packer.warnings, *self._damaged.values()]
+        return list(dict.fromkeys(every))
+
+
+def _basket_column(table: Table, bundle: Bundle, given: str | None) -> str | None:
+    if bundle.menu.form != "basket":
+        if given is not None:
+            raise InputError("the model was trained without --basket, so it takes none")
+        return None
+    remembered = bundle.manifest.columns.get("basket", "basket")
+    found = match_column(table.names, remembered) or match_column(table.names, "basket")
+    if given is None and found is None:
+        raise InputError(
+            f"the model's coupons depend on each customer's basket, and {table.origin} has no "
+            f"column {remembered!r}; name it with --basket"
+        )
+    name = table.find(given or found or "")
+    check_money(table, name)
+    return name
 
 
 def score(
@@ -66,10 +98,14 @@ def score(
     customers: Source,
     *,
     keep: Sequence[str] | None = None,
+    basket: str | None = None,
     options: ReadOptions = DEFAULT_OPTIONS,
 ) -> pl.DataFrame:
-    """Return a row per customer: ids, or the `keep` columns, and a `q_<price>` per price."""
-    scoring = Scoring(bundle, customers, keep, options)
+    """Return a row per customer: ids, or the `keep` columns, and then the curves.
+
+    A ladder has a `q_PRICE` per price; a menu has `q_NAME`, `gross_NAME` and `spend_NAME`.
+    """
+    scoring = Scoring(bundle, customers, keep, options, basket=basket)
     curves = pl.concat(scoring)
     for warning in scoring.warnings:
         warnings.warn(warning, stacklevel=2)

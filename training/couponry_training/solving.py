@@ -1,138 +1,129 @@
-"""The best price for every customer in a table of curves."""
+"""The best coupon for every customer in a table of curves."""
 
-import re
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from couponry.arrays import Floats, Ints
+from couponry.arrays import Floats
 from couponry.config import Objective
 from couponry.errors import InputError
-from couponry.method import solver
+from couponry.method.budget import Budget
 from couponry.method.ladder import Ladder
-from couponry.method.rule import Rule
+from couponry.method.solver import Solution, solve_budget
 from couponry.progress import Progress, silent
+from couponry_training.curve_table import CurveTable
 from couponry_training.tables import ReadOptions, Source, Table
-from couponry_training.tables.names import listed
-from couponry_training.tables.table import DEFAULT_OPTIONS, NUMBER
-
-_CURVE_COLUMN = re.compile(r"q[_ -]+(\d+(?:[.,]\d+)?)", re.IGNORECASE)
-_OFFER_COLUMNS = ("price", "coupon", "conversion")
+from couponry_training.tables.table import DEFAULT_OPTIONS
 
 
 @dataclass(frozen=True)
 class Allocation:
-    """A price for each customer. Totals are expected values under the curves."""
+    """A coupon for each customer. Totals are expected values under the curves."""
 
     lam: float
     objective: float
     upper_bound: float
-    """No allocation that meets the floor has a higher objective."""
+    """No allocation that meets the budget has a higher objective."""
     average_price: float | None
-    """None when no purchase is expected."""
+    """Revenue per purchase. None when no purchase is expected, or orders have no amounts."""
     conversions: float
-    customers: dict[float, int]
-    """How many get each price."""
+    gross: float
+    spend: float
+    customers: dict[Any, int]
+    """How many get each coupon: by price on a ladder, and otherwise by name."""
     solve_seconds: float
     warnings: list[str]
+    solution: Solution = field(repr=False)
     _table: Table = field(repr=False)
     _kept: list[str] = field(repr=False)
-    _choices: Ints = field(repr=False)
-    _conversions: Floats = field(repr=False)
+    _chosen: pl.DataFrame = field(repr=False)
 
     @cached_property
     def offers(self) -> pl.DataFrame:
-        """A row per customer, in order: the kept columns, `price`, `coupon` and `conversion`."""
+        """A row per customer, in order: the kept columns, then the offer and what it brings."""
         return pl.concat(self.offer_batches())
 
     def offer_batches(self) -> Iterator[pl.DataFrame]:
-        ladder, done = np.array(list(self.customers)), 0
+        done = 0
         for batch in self._table.batches({n: self._table.as_written(n) for n in self._kept}):
-            rows = slice(done, done := done + len(batch.rows))
-            prices = ladder[self._choices[rows]]
-            offers = prices, (ladder[-1] - prices).round(6), self._conversions[rows]
+            chosen = self._chosen[done : (done := done + len(batch.rows))]
             kept = (
                 column.alias(f"input_{column.name}")
-                if column.name.casefold() in _OFFER_COLUMNS
+                if column.name.casefold() in chosen.columns
                 else column
                 for column in batch.frame
             )
-            yield pl.DataFrame([*kept, *map(pl.Series, _OFFER_COLUMNS, offers)])
+            yield pl.DataFrame([*kept, *chosen])
 
 
 def solve(
     curves: Source,
-    min_average_price: float,
+    min_average_price: float | None = None,
     *,
-    objective: Objective = "revenue",
+    max_discount_rate: float | None = None,
+    max_spend: float | None = None,
+    objective: Objective | None = None,
     unit_cost: float = 0.0,
+    margin: float | None = None,
     keep: Sequence[str] | None = None,
     options: ReadOptions = DEFAULT_OPTIONS,
     progress: Progress = silent,
 ) -> Allocation:
-    """Solve a table with a `q_<price>` column per price.
+    """Solve a table as `score` writes it, under a floor or a rate, a cap on spend, or both.
 
     `keep` names the columns to copy into the offers; the default is all but the curves.
     """
+    budget = Budget(min_average_price, max_discount_rate, max_spend, objective, unit_cost, margin)
     table = Table(curves, options, progress)
-    ladder, names = _curve_columns(table)
-    rule = Rule(ladder, min_average_price, objective, unit_cost)
-    others = [name for name in table.names if name not in names]
-    kept = others if keep is None else [table.find(name) for name in keep]
-    matrix = _read_curves(table, names, progress)
+    kept = None if keep is None else [table.find(name) for name in keep]
+    read = CurveTable.read(table, progress)
     started = time.perf_counter()
-    solution = solver.solve(matrix, rule)
+    solution = solve_budget(read.curves, read.menu, budget)
     seconds = time.perf_counter() - started
-    counts = np.bincount(solution.choices, minlength=len(ladder)).tolist()
+    menu, counts = read.menu, np.bincount(solution.choices, minlength=len(read.menu)).tolist()
+    names = menu.prices if isinstance(menu, Ladder) else menu.names
     return Allocation(
         lam=solution.lam,
         objective=solution.objective,
         upper_bound=solution.upper_bound,
-        average_price=solution.average_price,
+        average_price=None if menu.form == "none" else solution.average_price,
         conversions=solution.conversions,
-        customers=dict(zip(ladder.prices, counts, strict=True)),
+        gross=solution.gross,
+        spend=solution.spend,
+        customers=dict(zip(names, counts, strict=True)),
         solve_seconds=seconds,
-        warnings=table.warnings,
+        warnings=table.warnings + read.warnings,
+        solution=solution,
         _table=table,
-        _kept=kept,
-        _choices=solution.choices,
-        _conversions=np.take_along_axis(matrix, solution.choices[:, None], axis=1)[:, 0],
+        _kept=[name for name in table.names if name not in read.columns] if kept is None else kept,
+        _chosen=_chosen(read, solution, budget),
     )
 
 
+def _chosen(read: CurveTable, solution: Solution, budget: Budget) -> pl.DataFrame:
+    menu, places = read.menu, solution.choices
+    at = read.curves.at(places)
+    offers: dict[str, Any] = {}
+    if isinstance(menu, Ladder):
+        prices = np.array(menu.prices)[places]
+        offers = {"price": prices, "coupon": (menu.list_price - prices).round(6)}
+    if offers and budget.max_discount_rate is None and budget.max_spend is None:
+        return pl.DataFrame({**offers, "conversion": at.conversions[:, 0]})
+    brings = {"conversion": at.conversions, "gross": at.gross, "spend": at.spend}
+    offers["coupon_name"] = pl.Series(menu.names).gather(places)
+    return pl.DataFrame(offers | {name: table[:, 0] for name, table in brings.items()})
+
+
 def read_curves(source: Source) -> tuple[Ladder, Floats]:
-    table = Table(source, DEFAULT_OPTIONS, silent)
-    ladder, names = _curve_columns(table)
-    return ladder, _read_curves(table, names, silent)
-
-
-def _curve_columns(table: Table) -> tuple[Ladder, list[str]]:
-    """The ladder, and its columns from the lowest price up."""
-    matches = filter(None, map(_CURVE_COLUMN.fullmatch, table.names))
-    columns = sorted((float(match[1].replace(",", ".")), match[0]) for match in matches)
-    if len(columns) < 2:
+    table = Table(source)
+    read = CurveTable.read(table)
+    if not isinstance(read.menu, Ladder):
         raise InputError(
-            f"{table.origin} needs a column of conversions for each of at least two prices, named "
-            f"like q_8 and q_10.5 as `couponry score` writes them; it has {listed(table.names)}"
+            f"{table.origin} holds a menu's curves without its coupons' terms; give the bundle"
         )
-    return Ladder.of(price for price, _ in columns), [name for _, name in columns]
-
-
-def _read_curves(table: Table, names: list[str], progress: Progress) -> Floats:
-    if not table.rows:
-        raise InputError(f"{table.origin} has no customers")
-    single = all(table.as_written(name) == pl.Float32 for name in names)
-    matrix = np.empty((table.rows, len(names)), np.float32 if single else np.float64)
-    done = 0
-    for batch in table.batches(dict.fromkeys(names, pl.Float32() if single else NUMBER)):
-        for column in batch.frame:
-            valid = column.is_between(0, 1).fill_null(False)
-            batch.refuse(column.name, ~valid, "a conversion must lie between 0 and 1")
-        rows = slice(done, done := done + len(batch.rows))
-        matrix[rows] = batch.frame.to_numpy()
-        progress(f"reading {table.origin}", done / table.rows)
-    return matrix
+    return read.menu, read.curves.conversions

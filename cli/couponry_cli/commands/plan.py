@@ -5,22 +5,23 @@ from typing import Annotated
 
 import typer
 
-from couponry.method.money import label
-from couponry_cli import budget_options as budget
-from couponry_cli import output
+from couponry_cli import allocations, budget_options, output
 from couponry_cli import table_options as tables
+from couponry_cli.flag_groups import grouped
 
 
 def register(app: typer.Typer) -> None:
     app.command(rich_help_panel=output.BUDGETS)(plan)
 
 
+@grouped
 def plan(
     bundle: Annotated[Path, typer.Argument(metavar="BUNDLE", help="The model's folder.")],
     customers: Annotated[
         str, typer.Argument(metavar="CUSTOMERS", help=f"A row per customer. {tables.FORMATS}")
     ],
-    min_average_price: budget.Floor,
+    *,
+    budget: budget_options.Limits,
     out: Annotated[Path, typer.Option(metavar="BUNDLE", help="The new bundle, with the plan.")],
     id_column: Annotated[
         str, typer.Option("--id", metavar="COL", help="The id that backends send.")
@@ -31,35 +32,24 @@ def plan(
     groups: Annotated[
         int, typer.Option(metavar="N", min=1, max=20_000, help="The most groups to form.")
     ] = 2000,
-    objective: budget.Objective = "revenue",
-    unit_cost: budget.UnitCost = 0.0,
-    encoding: tables.Encoding = None,
-    decimal: tables.Decimal = None,
-    separator: tables.Separator = None,
-    header_row: tables.HeaderRow = None,
-    sheet: tables.Sheet = None,
+    options: tables.Reading,
     as_json: output.JsonFlag = False,
 ) -> None:
-    """Fix each known customer's price in advance, for an offline-ip arm.
+    """Fix each known customer's price or coupon in advance, for an offline-ip arm.
 
     Example: couponry plan model customers.parquet --min-average-price 13 --out planned
     """
-    import numpy as np
-
     from couponry.formats.bundle import Bundle, check_replaceable
-    from couponry.method.rule import Rule
     from couponry_training.offline_ip import planning
     from couponry_training.tables import Table
 
     model = Bundle.read(bundle)
-    rule = Rule(model.ladder, min_average_price, objective, unit_cost)
-    options = tables.read_options(encoding, decimal, separator, header_row, sheet)
     check_replaceable(out)
     with output.progress() as progress:
         planned = planning.plan(
             model,
             Table(customers, options, progress),
-            rule,
+            budget,
             id_column=id_column,
             showed_up=showed_up,
             groups=groups,
@@ -69,38 +59,27 @@ def plan(
     for warning in planned.warnings:
         output.warn(warning)
 
-    priced, everyone = planned.groups, len(planned.places)
-    counts = np.bincount(planned.places, minlength=len(model.ladder)).tolist()
-    by_price = dict(zip(map(label, model.ladder.prices), counts, strict=True))
+    priced, everyone, auc = planned.groups, len(planned.places), planned.show_up_auc
     if as_json:
         output.print_json(
             {
                 "rows": everyone,
-                "groups": len(priced.places),
+                "groups": len(priced.choices),
                 "arrivals": planned.arrivals,
-                "show_up_auc": planned.show_up_auc,
-                "objective": priced.objective,
-                "upper_bound": priced.upper_bound,
-                "conversions": priced.conversions,
-                "average_price": priced.average_price,
-                "customers": by_price,
+                "show_up_auc": auc,
+                **allocations.totals(priced, planned.places),
                 "version": planned.bundle.version,
                 "out": str(out),
                 "warnings": planned.warnings,
             }
         )
         return
-    auc, average = planned.show_up_auc, priced.average_price
-    totals = [
-        ("Customers", f"{everyone:,}", f"in {len(priced.places):,} groups"),
+    objective = f"Expected {priced.rule.objective}"
+    rows = [
+        ("Customers", f"{everyone:,}", f"in {len(priced.choices):,} groups"),
         ("Expected arrivals", f"{planned.arrivals:,.0f}", f"AUC {auc:.3f}" if auc else ""),
-        (f"Expected {objective}", f"{priced.objective:,.2f}", f"bound {priced.upper_bound:,.2f}"),
-        ("Average price", f"{average:.4f}" if average else "none", f"floor {label(rule.floor)}"),
+        (objective, f"{priced.objective:,.2f}", f"bound {priced.upper_bound:,.2f}"),
+        *allocations.limit_rows(priced, budget),
     ]
-    output.print_table(("", "", ""), totals)
-    print()
-    output.print_table(
-        ("Price", "Customers", "Share"),
-        ((price, f"{n:,}", f"{n / everyone:.1%}") for price, n in by_price.items()),
-    )
+    allocations.print_allocation(rows, priced, planned.places)
     print(f"\nWrote {out}")

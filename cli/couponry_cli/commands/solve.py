@@ -1,30 +1,30 @@
-"""`couponry solve`: the best price for every customer, under a floor on the average price."""
+"""`couponry solve`: the best coupon for every customer, within a budget."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from couponry.method.money import label
-from couponry_cli import budget_options as budget
-from couponry_cli import output
+from couponry_cli import allocations, budget_options, output
 from couponry_cli import table_options as tables
+from couponry_cli.flag_groups import grouped
 
 if TYPE_CHECKING:
-    from couponry_training.solving import Allocation
+    from couponry.method.budget import Budget
+    from couponry.method.solver import Solution
 
 
 def register(app: typer.Typer) -> None:
     app.command(rich_help_panel=output.BUDGETS)(solve)
 
 
+@grouped
 def solve(
     curves: Annotated[
-        str, typer.Argument(metavar="CURVES", help="A table with a q_<price> column per price.")
+        str, typer.Argument(metavar="CURVES", help="A table of curves, as score writes it.")
     ],
-    min_average_price: budget.Floor,
-    objective: budget.Objective = "revenue",
-    unit_cost: budget.UnitCost = 0.0,
+    *,
+    budget: budget_options.Limits,
     out: Annotated[
         Path | None,
         typer.Option(metavar="OFFERS", help="A .csv, .tsv, .jsonl or .parquet file to write."),
@@ -33,53 +33,38 @@ def solve(
         list[str] | None,
         typer.Option(metavar="A,B", help="Columns to copy to OFFERS. Default: all but the curves."),
     ] = None,
-    encoding: tables.Encoding = None,
-    decimal: tables.Decimal = None,
-    separator: tables.Separator = None,
-    header_row: tables.HeaderRow = None,
-    sheet: tables.Sheet = None,
-    text: tables.Text = None,
+    options: tables.Reading,
     as_json: output.JsonFlag = False,
 ) -> None:
-    """Find λ and each customer's price, for a floor on the average price.
+    """Find λ and each customer's coupon, under a floor, a discount rate or a cap on spend.
 
     Example: couponry solve curves.csv --min-average-price 13 --out offers.csv
     """
     from couponry_training import solving
     from couponry_training.tables.writing import check_writable, write_table
 
-    options = tables.read_options(encoding, decimal, separator, header_row, sheet, text)
     kept = None if keep is None else tables.column_list(keep)
     if out:
         check_writable(out, curves)
     with output.progress() as progress:
         allocation = solving.solve(
-            curves,
-            min_average_price,
-            objective=objective,
-            unit_cost=unit_cost,
-            keep=kept,
-            options=options,
-            progress=progress,
+            curves, **vars(budget), keep=kept, options=options, progress=progress
         )
         if out:
             write_table(allocation.offer_batches(), out)
     for warning in allocation.warnings:
         output.warn(warning)
+    solution = allocation.solution
     if not as_json:
-        _print(allocation, objective, min_average_price)
+        allocations.print_allocation(_rows(solution, budget), solution, solution.choices)
         if out:
             print(f"\nWrote {out}")
         return
     output.print_json(
         {
-            "rows": sum(allocation.customers.values()),
-            "lambda": allocation.lam,
-            "objective": allocation.objective,
-            "upper_bound": allocation.upper_bound,
-            "average_price": allocation.average_price,
-            "conversions": allocation.conversions,
-            "customers": {label(price): count for price, count in allocation.customers.items()},
+            "rows": len(solution.choices),
+            "lambda": solution.lam,
+            **allocations.totals(solution, solution.choices),
             "solve_seconds": allocation.solve_seconds,
             "out": str(out) if out else None,
             "warnings": allocation.warnings,
@@ -87,20 +72,15 @@ def solve(
     )
 
 
-def _print(allocation: "Allocation", objective: str, floor: float) -> None:
-    average = "none" if allocation.average_price is None else f"{allocation.average_price:,.4f}"
-    bound = f"no allocation that meets the floor exceeds {allocation.upper_bound:,.2f}"
-    totals = [
-        ("λ", f"{allocation.lam:.6g}", "" if allocation.lam else "the floor does not bind"),
-        (f"Expected {objective}", f"{allocation.objective:,.2f}", bound),
-        ("Average price", average, f"the floor is {label(floor)}"),
+def _rows(solution: "Solution", budget: "Budget") -> list[allocations.Row]:
+    objective = solution.rule.objective
+    limit = "floor" if budget.min_average_price and budget.max_spend is None else "budget"
+    bound = f"no allocation that meets the {limit} exceeds {solution.upper_bound:,.2f}"
+    rows = [
+        ("λ", f"{solution.lam:.6g}", "" if solution.lam else f"the {limit} does not bind"),
+        (f"Expected {objective}", f"{solution.objective:,.2f}", bound),
+        *allocations.limit_rows(solution, budget),
     ]
     if objective != "conversions":
-        totals.append(("Expected conversions", f"{allocation.conversions:,.2f}", ""))
-    output.print_table(("", "", ""), totals)
-    print()
-    everyone = sum(allocation.customers.values())
-    output.print_table(
-        ("Price", "Customers", "Share"),
-        ((label(p), f"{n:,}", f"{n / everyone:.1%}") for p, n in allocation.customers.items()),
-    )
+        rows.append(("Expected conversions", f"{solution.conversions:,.2f}", ""))
+    return rows

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from couponry.method.budget import Budget
 from couponry.method.solver import solve
 from couponry_evaluation.paper.findings import RULE, Findings, Run
 from couponry_evaluation.synthetic import Shape, SyntheticCity
@@ -52,7 +53,7 @@ def _rows(run: Run, cities: str) -> list[dict[str, Any]]:
         shape, customers, most_groups = _CITIES[city]
         curves = run.crowd(SyntheticCity(shape, features=6), run.size(customers))
         groups = cluster(curves, np.ones(len(curves)), run.size(most_groups, least=100))
-        ip, ip_seconds = _timed(partial(price_groups, groups, RULE))
+        ip, ip_seconds = _timed(partial(price_groups, groups, RULE.menu, Budget(RULE.floor)))
         grouped, grouped_seconds = _timed(partial(solve, groups.curves, RULE, groups.arrivals))
         each, each_seconds = _timed(partial(solve, curves, RULE))
         mix = solve(curves.mean(axis=0, dtype=np.float64)[None], RULE).upper_bound * len(curves)

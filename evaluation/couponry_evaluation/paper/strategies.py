@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 
 from couponry.arrays import Floats, Ints
 from couponry.formats.model import Model
+from couponry.method.budget import Budget
 from couponry.method.solver import solve
 from couponry_evaluation.paper.findings import RULE, Run
 from couponry_evaluation.synthetic import SyntheticCity
@@ -80,4 +81,5 @@ class Strategies:
         came_yesterday = rng.random(len(registered)) < true_chances
         chances = ShowUpModel(registered, came_yesterday).chances(registered)
         groups = cluster(self._model.curves(registered), chances, self._run.size(2000, least=100))
-        return price_groups(groups, RULE).places[groups.members[: len(arrivals)]]
+        priced = price_groups(groups, RULE.menu, Budget(RULE.floor))
+        return priced.choices[groups.members[: len(arrivals)]]

@@ -71,7 +71,7 @@ def _rising_conversion(log: Log) -> list[str]:
 
 def _predictable_offer(log: Log) -> list[str]:
     if log.menu and log.baskets is not None:  # the others could not be given every coupon
-        log = log[terms_of(log.menu).usable(log.baskets[:, None]).all(axis=1)]
+        log = log[np.flatnonzero(terms_of(log.menu).usable(log.baskets[:, None]).all(axis=1))]
     learn, judge = _halves(log)
     if min(len(learn), len(judge)) < FEW_OFFERS:
         return []

@@ -47,7 +47,7 @@ class Drift:
         periods = np.searchsorted(self.starts, log.days, side="right")
         shares = np.maximum(self.counts, 0.5) / self.counts.sum(axis=1, keepdims=True)
         log = replace(log, propensities=shares[periods, _offers(log, self.lowest_prices)])
-        whole = ~self._withdrawn.any(axis=1)
+        whole = self._withdrawn.sum(axis=1) == 0
         return log[whole[periods]] if self.corrected and not whole.all() else log
 
     @property
@@ -89,7 +89,8 @@ def find_drift(log: Log) -> Drift | None:
 
     def counts(starts: Floats) -> Floats:
         cells = np.searchsorted(starts, days, side="right") * len(names) + offers
-        return np.bincount(cells, minlength=(len(starts) + 1) * len(names)).reshape(-1, len(names))
+        rows = np.bincount(cells, minlength=(len(starts) + 1) * len(names))
+        return rows.reshape(-1, len(names)).astype(np.float64)
 
     # Whole days, unless the log has so few that the mix may well have changed within one.
     whole = np.floor(days)

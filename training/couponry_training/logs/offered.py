@@ -10,7 +10,7 @@ import polars as pl
 
 from couponry.config.menu_file import read_coupons
 from couponry.errors import InputError, suggestion
-from couponry.formats.schema import category
+from couponry.formats.schema import ANSWERS, category
 from couponry.method.menu import MAX_COUPONS, Coupon, Menu
 from couponry_training.features import categories
 from couponry_training.logs.columns import LogColumns
@@ -123,7 +123,7 @@ def _number(text: str) -> float | None:
 
 
 def _answer(text: str) -> float | None:
-    return {"0": 0.0, "1": 1.0}.get(text, cells.ANSWERS.get(text.lower()))
+    return {"0": 0.0, "1": 1.0}.get(text, ANSWERS.get(text.lower()))
 
 
 def _is_missing(text: str) -> bool:

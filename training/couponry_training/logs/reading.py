@@ -30,7 +30,7 @@ from couponry_training.logs.orders import (
     share_as_money,
 )
 from couponry_training.logs.roles import Roles, find_roles, recalled
-from couponry_training.tables import ReadOptions, Source, Table, cells
+from couponry_training.tables import ReadOptions, Source, Table, cells, ids
 from couponry_training.tables.names import listed, match_column, shown
 from couponry_training.tables.parts import Batch
 from couponry_training.tables.table import DEFAULT_OPTIONS, NUMBER, TEXT
@@ -72,7 +72,9 @@ def read_log(
         warnings += doubts
     packer = Packer(table, schema)
     log = reader.read(packer, schema, progress)
-    warnings = table.warnings + warnings + log.warnings + ([] if inferred else packer.warnings)
+    # The choice of features has told of the categories that it left out.
+    doubts = [*packer.damaged.values()] if inferred else packer.warnings
+    warnings = table.warnings + warnings + log.warnings + doubts
     log = replace(log, warnings=warnings)
     if learnable:
         _check_learnable(table, roles, log)
@@ -91,6 +93,7 @@ class _Reader:
         self._menu = _menu(self._offered, columns, roles, menu) if self._offered else None
         self._types: dict[str, pl.DataType] = dict.fromkeys(roles.names, NUMBER)
         self._types |= dict.fromkeys(filter(None, [roles.offered, roles.customer]), TEXT)
+        self._damage: str | None = None
         if roles.date:
             self._types[roles.date] = date_type(table, roles.date)
 
@@ -111,6 +114,8 @@ class _Reader:
             progress(f"reading {table.origin}", seen / table.rows)
         facts, warnings = pl.concat(parts), []
         arrays = {c.name: c.to_numpy(writable=True) for c in facts if c.name != "date"}
+        if self._damage:
+            warnings.append(f"{self._damage}, or several customers may count as one")
         if kept < seen:
             warnings.append(f"skipped {seen - kept:,} of {seen:,} rows with no offer or outcome")
         if ignored := int(facts["ignored"].sum()) if roles.amount else 0:
@@ -164,8 +169,10 @@ class _Reader:
             valid = column.is_between(0, 1, closed="right").fill_null(False)
             batch.refuse(column.name, ~valid, "every row needs a propensity above 0 and at most 1")
         if roles.customer:
-            ids = batch.frame[roles.customer].str.strip_chars().str.replace(r"^(\d+)\.0+$", "${1}")
-            facts["customer"] = ids.hash().set(cells.is_missing(ids), None).fill_null(0)
+            who = ids.restored(batch.frame[roles.customer])
+            facts["customer"] = who.hash().set(cells.is_missing(who), 0)
+            stored = self._table.as_written(roles.customer)
+            self._damage = self._damage or ids.damage(batch, roles.customer, stored)
         if roles.date:
             facts["date"] = batch.frame[roles.date]
         return facts

@@ -117,7 +117,7 @@ def find_roles(table: Table, columns: LogColumns, menu: Menu | None) -> Roles:
         twice = max(names, key=names.count)
         raise InputError(f"column {twice!r} is named for two different purposes")
     for name in roles.money:
-        _check_money(table, name)
+        check_money(table, name)
     return roles
 
 
@@ -211,7 +211,7 @@ def _list_price(table: Table, given: str | float) -> str | float:
     return amount
 
 
-def _check_money(table: Table, name: str) -> None:
+def check_money(table: Table, name: str) -> None:
     """Percentages and yes or no can be read as numbers, but not as money."""
     survey = table.survey(name)
     if survey.percent:

@@ -1,10 +1,10 @@
-"""Groups of customers with similar curves, and the integer program that gives each a price."""
+"""Groups of customers with similar curves, and the integer program that gives each a coupon."""
 
 import ctypes
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -13,8 +13,10 @@ from scipy.spatial import KDTree
 from sklearn.cluster import KMeans
 
 from couponry.arrays import Floats, Ints
-from couponry.method.rule import Rule
-from couponry.method.solver import solve
+from couponry.method.budget import Budget
+from couponry.method.curves import Curves, as_curves
+from couponry.method.menu import Menu
+from couponry.method.solver import Solution, solve_budget
 
 _ROWS_PER_GROUP = 25  # the sample that places the groups' centres
 _GAP = 1e-4
@@ -25,67 +27,79 @@ _SECONDS = 120.0
 class Groups:
     members: Ints
     """Each customer's group."""
-    curves: Floats
-    """Each group's average curve, weighted by the chance of showing up."""
+    curves: Curves | Floats
+    """Each group's average curves, weighted by the chance of showing up."""
     arrivals: Floats
     """How many of each group are expected to show up."""
 
 
-@dataclass(frozen=True)
-class GroupPrices:
-    places: Ints
-    """Each group's place on the ladder."""
-    objective: float
-    upper_bound: float
-    """No prices for these groups that meet the floor have a higher objective."""
-    conversions: float
-    average_price: float | None
-
-
-def cluster(curves: Floats, chances: Floats, count: int) -> Groups:
+def cluster(curves: Curves | Floats, chances: Floats, count: int) -> Groups:
     """Form at most `count` groups of customers with similar curves, by k-means."""
+    points = curves.conversions if isinstance(curves, Curves) else curves
+    if isinstance(curves, Curves) and len(curves.baskets) > 1:
+        points = np.hstack([points, curves.gross / curves.typical_order()])
     rng = np.random.default_rng(0)
-    sample = rng.choice(len(curves), min(len(curves), _ROWS_PER_GROUP * count), replace=False)
-    centres, repeats = np.unique(curves[sample], axis=0, return_counts=True)
+    sample = rng.choice(len(points), min(len(points), _ROWS_PER_GROUP * count), replace=False)
+    centres, repeats = np.unique(points[sample], axis=0, return_counts=True)
     if len(centres) > count:
         means = KMeans(count, init="random", n_init=1, max_iter=20, random_state=0)
         centres = means.fit(centres.astype(np.float64), sample_weight=repeats).cluster_centers_
-    nearest = KDTree(centres).query(curves)[1]
+    nearest = KDTree(centres).query(points)[1]
     members = (np.cumsum(np.bincount(nearest) > 0) - 1)[nearest]
     arrivals = np.asarray(np.bincount(members, chances), np.float64)
-    purchases = np.column_stack([np.bincount(members, chances * column) for column in curves.T])
-    return Groups(members, (purchases / arrivals[:, None]).clip(0, 1), arrivals)
+
+    def mean(table: Floats) -> Floats:
+        totals = np.column_stack([np.bincount(members, chances * column) for column in table.T])
+        return totals / arrivals[:, None]
+
+    if not isinstance(curves, Curves):
+        return Groups(members, mean(curves).clip(0, 1), arrivals)
+    conversions = mean(curves.conversions).clip(0, 1)
+
+    def per_purchase(table: Floats) -> Floats:
+        if len(table) == 1:
+            return table
+        return mean(curves.conversions * table) / np.maximum(conversions, 1e-30)
+
+    money = per_purchase(curves.baskets), per_purchase(curves.discounts)
+    return Groups(members, Curves(conversions, *money, curves.sending), arrivals)
 
 
-def price_groups(groups: Groups, rule: Rule) -> GroupPrices:
+def price_groups(groups: Groups, menu: Menu, budget: Budget) -> Solution:
     """Solve the integer program on HiGHS, to within 0.01% or for two minutes."""
-    purchases = groups.curves * groups.arrivals[:, None]
-    count, width = purchases.shape
-    scaled = purchases / (purchases.mean() or 1.0)  # HiGHS's tolerances are absolute
-    values, slacks = scaled * rule.values, scaled * (rule.prices - rule.floor)
-    one_price_each = sparse.kron(sparse.eye_array(count), np.ones((1, width)))
+    # The dual method always meets the budget, so it stands in if HiGHS runs out of time.
+    dual = solve_budget(groups.curves, menu, budget, groups.arrivals)
+    curves, rule = as_curves(groups.curves, menu).weighted(groups.arrivals), dual.rule
+    count, width = curves.conversions.shape
+    unit = rule.scale * (curves.conversions.mean() or 1.0)  # HiGHS's tolerances are absolute
+    values = rule.value(curves)
+    limits = [LinearConstraint(sparse.kron(sparse.eye_array(count), np.ones((1, width))), 1, 1)]
+    if budget.has_rate:
+        slacks = budget.rate_rule(menu, rule.scale).slack(curves)
+        limits.append(LinearConstraint(slacks.ravel() / unit, lb=0))
+    if budget.max_spend is not None:
+        limits.append(LinearConstraint(curves.spend.ravel() / unit, ub=budget.max_spend / unit))
     with _stdout_discarded():
         result = milp(
-            -values.ravel() / rule.values.max(),
-            constraints=[
-                LinearConstraint(one_price_each, 1, 1),
-                LinearConstraint(slacks.ravel() / rule.floor, lb=0),
-            ],
+            -values.ravel() / (abs(values).mean() or 1.0),
+            constraints=limits,
             integrality=1,
             bounds=Bounds(0, 1),
             options={"mip_rel_gap": _GAP, "time_limit": _SECONDS, "presolve": False},
         )
-    # The dual method always meets the floor, so it stands in if HiGHS runs out of time.
-    dual = solve(groups.curves, rule, groups.arrivals)
-    places = dual.choices if result.x is None else result.x.reshape(count, width).argmax(axis=1)
-    sold = purchases[np.arange(count), places]
-    conversions, objective = float(sold.sum()), float(sold @ rule.values[places])
-    return GroupPrices(
-        places=places,
+    if result.x is None:
+        return dual
+    places = result.x.reshape(count, width).argmax(axis=1)
+    chosen = curves.at(places)
+    objective = float(rule.value(chosen).sum())
+    return replace(
+        dual,
+        choices=places,
         objective=objective,
         upper_bound=max(dual.upper_bound, objective),
-        conversions=conversions,
-        average_price=float(sold @ rule.prices[places]) / conversions if conversions else None,
+        conversions=float(chosen.conversions.sum()),
+        gross=float(chosen.gross.sum()),
+        spend=float(chosen.spend.sum()),
     )
 
 

@@ -1,4 +1,4 @@
-"""From a table of known customers to a bundle that holds a price for each."""
+"""From a table of known customers to a bundle that holds a coupon for each."""
 
 from dataclasses import dataclass
 
@@ -11,13 +11,16 @@ from couponry.formats.bundle import Bundle
 from couponry.formats.model import Model
 from couponry.formats.plan import with_plan
 from couponry.limits import MAX_TEXT
+from couponry.method.budget import Budget
+from couponry.method.curves import Curves
+from couponry.method.ladder import Ladder
 from couponry.method.money import label
-from couponry.method.rule import Rule
+from couponry.method.solver import Solution
 from couponry.progress import Progress, silent
-from couponry_training.features import Packer, categories
-from couponry_training.offline_ip.groups import GroupPrices, cluster, price_groups
+from couponry_training.features import Packer
+from couponry_training.offline_ip.groups import cluster, price_groups
 from couponry_training.offline_ip.show_up import FIT_ROWS, ShowUpModel
-from couponry_training.tables import Table
+from couponry_training.tables import Table, ids
 from couponry_training.tables.parts import Batch
 from couponry_training.tables.table import NUMBER, TEXT
 
@@ -28,8 +31,8 @@ _LARGE_GAP = 0.01
 class Planned:
     bundle: Bundle
     places: Ints
-    """Each customer's place on the ladder."""
-    groups: GroupPrices
+    """Each customer's place on the menu."""
+    groups: Solution
     arrivals: float
     show_up_auc: float | None
     warnings: list[str]
@@ -38,7 +41,7 @@ class Planned:
 def plan(
     bundle: Bundle,
     table: Table,
-    rule: Rule,
+    budget: Budget,
     *,
     id_column: str,
     showed_up: str,
@@ -46,6 +49,13 @@ def plan(
     progress: Progress = silent,
 ) -> Planned:
     """The table is read twice, so that only ids and curves, not features, are held in memory."""
+    menu = bundle.menu
+    if menu.form == "basket":
+        raise InputError(
+            "a plan is made before anyone has a basket, and this model's coupons depend on it; "
+            "serve it with a paced arm, or train with --amount in place of --basket"
+        )
+    budget.rate_rule(menu)  # refuses a budget that does not fit the menu, before the long work
     id_column, showed_up = table.find(id_column), table.find(showed_up)
     packer, model = Packer(table, bundle.schema), Model(bundle, pl.thread_pool_size())
     if id_column == showed_up:
@@ -59,15 +69,16 @@ def plan(
 
     progress("learning who shows up", 0.0)
     show_up = _learn_show_up(table, Packer(table, bundle.schema), showed_up)
-    ids, curves, chances, done = [], [], [], 0
+    written, curves, chances, done = [], [], [], 0
     for batch in table.batches(packer.types | {id_column: TEXT}):
         features = packer.pack(batch)
-        ids.append(_ids(table, batch, id_column))
-        curves.append(model.curves(features))
+        written.append(_ids(table, batch, id_column))
+        curves.append(model.predict(features))
         chances.append(show_up.chances(features))
         done += len(features)
         progress("scoring customers", 0.2 + 0.5 * done / table.rows)
-    everyone = pl.concat(ids)
+    warnings = table.warnings + packer.warnings
+    everyone = _restored(table, id_column, pl.concat(written), warnings)
     if len(repeated := everyone.filter(everyone.is_duplicated())):
         raise InputError(
             f"{table.origin}: the id {repeated[0]!r} is in more than one row; "
@@ -75,15 +86,15 @@ def plan(
         )
 
     progress("forming groups", 0.7)
-    formed = cluster(np.concatenate(curves), np.concatenate(chances), groups)
+    formed = cluster(Curves.joined(curves), np.concatenate(chances), groups)
     progress("solving the integer program", 0.85)
-    priced = price_groups(formed, rule)
-    places = priced.places[formed.members]
-    warnings = table.warnings + packer.warnings
+    priced = price_groups(formed, menu, budget)
+    places = priced.choices[formed.members]
     if priced.objective < (1 - _LARGE_GAP) * priced.upper_bound:
+        floor, each = budget.min_average_price, "price" if isinstance(menu, Ladder) else "coupon"
         warnings.append(
-            f"With one price per group, and {len(priced.places):,} of them, the plan cannot land "
-            f"on the floor of {label(rule.floor)}. It is "
+            f"With one {each} per group, and {len(priced.choices):,} of them, the plan cannot land "
+            f"on the {'budget' if floor is None else f'floor of {label(floor)}'}. It is "
             f"{1 - priced.objective / priced.upper_bound:.1%} short of what a paced arm could earn."
         )
     planned = with_plan(bundle, everyone, places)
@@ -103,8 +114,23 @@ def _learn_show_up(table: Table, packer: Packer, column: str) -> ShowUpModel:
 
 
 def _ids(table: Table, batch: Batch, column: str) -> pl.Series:
-    ids = batch.frame[column].str.strip_chars()
-    valid = ids.str.len_chars().is_between(1, MAX_TEXT).fill_null(False)
+    written = batch.frame[column].str.strip_chars()
+    valid = written.str.len_chars().is_between(1, MAX_TEXT).fill_null(False)
     batch.refuse(column, ~valid, f"every row needs an id of up to {MAX_TEXT} characters")
-    # A backend sends the id 17 as "17", even if the table stores it as 17.0.
-    return categories(table, ids) if table.as_written(column).is_float() else ids
+    if fault := ids.damage(batch, column, table.as_written(column)):
+        raise InputError(f"{fault}, or the plan will match no one")
+    return written
+
+
+def _restored(table: Table, column: str, written: pl.Series, warnings: list[str]) -> pl.Series:
+    """A backend sends the id 17 as "17", even if the table has 17.0, unless it also has 17.5."""
+    restored, is_float = ids.restored(written), table.as_written(column).is_float()
+    if not is_float and restored.str.contains(r"^\d+\.\d+$").any():
+        return written
+    if not is_float and (changed := restored != written).any():
+        warnings.append(
+            f"{changed.sum():,} ids in {column!r} were written as numbers, so "
+            f"{written.filter(changed)[0]!r} is planned as {restored.filter(changed)[0]!r}; if "
+            f"they had leading zeros, {ids.ADVICE}"
+        )
+    return restored

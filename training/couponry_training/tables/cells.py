@@ -2,15 +2,11 @@
 
 import polars as pl
 
+from couponry.formats.schema import ANSWERS
+
 MISSING = (
     *("", "na", "n/a", "n.a.", "nan", "null", "none", "nil", "<na>", "(null)", "\\n"),
     *("-", "--", "–", "—", ".", "?", "#n/a", "#na"),
-)
-TRUTHS = {"true": 1.0, "false": 0.0}
-ANSWERS = (
-    TRUTHS
-    | dict.fromkeys(("yes", "y", "t", "ja", "wahr", "oui", "vrai", "sí", "si", "sim", "是"), 1.0)
-    | dict.fromkeys(("no", "n", "f", "nein", "falsch", "non", "faux", "não", "否"), 0.0)
 )
 CURRENCY = r"(?:US|HK|NT|[ACRS])?\p{Sc}|元|円|zł|kr\.?|USD|EUR|GBP|CNY|RMB|JPY|INR|BRL|CHF|ZAR"
 

@@ -52,6 +52,7 @@ def delimited_part(file: TextFile, options: ReadOptions) -> Part:
         read,
         decimal=None if separator == ";" else ".",
         warnings=header.warnings,
+        headings=header.headings,
     )
 
 

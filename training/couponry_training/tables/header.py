@@ -27,6 +27,10 @@ class Header:
     units_row: int | None
     warnings: list[str]
 
+    @property
+    def headings(self) -> dict[str, str]:
+        return {name: self.cells[place] for name, place in self.places.items()}
+
     def batch(self, grid: pl.DataFrame, rows: pl.Series, columns: Sequence[str]) -> Batch:
         """Name the text cells below the header, without the rows that hold no data."""
         cells = grid.get_columns()

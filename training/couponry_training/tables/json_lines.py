@@ -33,7 +33,9 @@ def json_lines_part(file: TextFile) -> Part:
             frame = pl.DataFrame(cells, dict.fromkeys(columns, pl.String))
             yield Batch(frame, file.origin, pl.Series([row for row, _ in block]))
 
-    return Part(file.origin, dict.fromkeys(key_of), read, count, warnings=file.warnings)
+    return Part(
+        file.origin, dict.fromkeys(key_of), read, count, warnings=file.warnings, headings=key_of
+    )
 
 
 def _records(file: TextFile) -> Iterator[tuple[int, dict[str, Any]]]:

@@ -50,6 +50,8 @@ class Part:
     decimal: str | None = "."
     """The decimal mark to assume when no number shows it."""
     warnings: list[str] = field(default_factory=list)
+    headings: dict[str, str] = field(default_factory=dict)
+    """Columns' names before they were tidied."""
     spool: object = None
     """Keeps the temporary copy of a pipe for as long as the part lives."""
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from couponry.errors import InputError
+from couponry.formats.schema import TRUTHS
 from couponry_training.tables import cells
 from couponry_training.tables.names import shown
 from couponry_training.tables.parts import Batch
@@ -81,7 +82,7 @@ class Survey:
             self.numbers_before_word = self.numbers + int(before.sum())
         self.numbers += int(is_number.sum())
         self.words += int(is_word.sum())
-        self.truths += int(among(cells.answers(distinct, cells.TRUTHS).is_not_null()).sum())
+        self.truths += int(among(cells.answers(distinct, TRUTHS).is_not_null()).sum())
         self.spelled_missing = self.spelled_missing or example(missing & (distinct != ""))
         if not numeric.any():
             return

@@ -46,6 +46,11 @@ class Table:
         except InputError as error:
             raise InputError(f"{self.origin}: {error}") from None
 
+    def heading(self, name: str) -> str:
+        """A column's name with its spaces and accents as they were written."""
+        written = self._parts[0].headings.get(name, name)
+        return written if written.isprintable() else name
+
     @property
     def warnings(self) -> list[str]:
         """What has been guessed or skipped so far."""

@@ -62,7 +62,8 @@ def _part(scan: pl.LazyFrame, origin: str) -> Part:
                 frame = chosen.slice(start, size).collect()
             yield Batch(frame, origin, numbered(start + 1, frame.height))
 
-    return Part(origin, dict(zip(names, stored.dtypes(), strict=True)), read, rows)
+    types: dict[str, pl.DataType | None] = dict(zip(names, stored.dtypes(), strict=True))
+    return Part(origin, types, read, rows, headings=dict(zip(names, stored, strict=True)))
 
 
 @contextmanager

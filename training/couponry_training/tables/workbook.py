@@ -42,7 +42,9 @@ def workbook_part(path: Path, origin: str, options: ReadOptions) -> Part:
             typed = {name: dtype for name in columns if (dtype := types[name])}
             yield replace(batch, frame=batch.frame.cast(pl.Schema(typed), strict=False))
 
-    return Part(origin, types, read, decimal=None, warnings=header.warnings)
+    return Part(
+        origin, types, read, decimal=None, warnings=header.warnings, headings=header.headings
+    )
 
 
 def _choose_sheet(book: fastexcel.ExcelReader, origin: str, wanted: str | None) -> str:

@@ -1,0 +1,55 @@
+"""How `solve` and `plan` show an allocation: its totals, and who gets what."""
+
+from typing import TYPE_CHECKING, Any
+
+from couponry.method.ladder import Ladder
+from couponry.method.money import label
+from couponry_cli import output
+
+if TYPE_CHECKING:
+    from couponry.arrays import Ints
+    from couponry.method.budget import Budget
+    from couponry.method.solver import Solution
+
+Row = tuple[str, str, str]
+
+
+def totals(solution: "Solution", places: "Ints") -> dict[str, Any]:
+    """For `--json`. `places` has an entry per customer."""
+    menu = solution.rule.menu
+    return {
+        "objective": solution.objective,
+        "upper_bound": solution.upper_bound,
+        "average_price": None if menu.form == "none" else solution.average_price,
+        "conversions": solution.conversions,
+        "gross": solution.gross,
+        "spend": solution.spend,
+        "customers": {name: int((places == place).sum()) for name, place in menu.places.items()},
+    }
+
+
+def limit_rows(solution: "Solution", budget: "Budget") -> list[Row]:
+    """What the allocation uses of each limit."""
+    floor, rate, cap = budget.min_average_price, budget.max_discount_rate, budget.max_spend
+    rows = []
+    if floor is not None:
+        average = "none" if solution.average_price is None else f"{solution.average_price:,.4f}"
+        rows.append(("Average price", average, f"the floor is {label(floor)}"))
+    if floor is None or cap is not None:
+        allowed = "" if cap is None else f"the cap is {label(cap)}"
+        rows.append(("Expected spend", f"{solution.spend:,.2f}", allowed))
+    if floor is None and solution.gross:
+        allowed = "" if rate is None else f"the limit is {label(100 * rate)}%"
+        rows.append(("Expected gross", f"{solution.gross:,.2f}", ""))
+        rows.append(("Discount rate", f"{solution.spend / solution.gross:.3%}", allowed))
+    return rows
+
+
+def print_allocation(rows: list[Row], solution: "Solution", places: "Ints") -> None:
+    output.print_table(("", "", ""), rows)
+    print()
+    counts = totals(solution, places)["customers"].items()
+    output.print_table(
+        ("Price" if isinstance(solution.rule.menu, Ladder) else "Coupon", "Customers", "Share"),
+        ((name, f"{count:,}", f"{count / len(places):.1%}") for name, count in counts),
+    )
