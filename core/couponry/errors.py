@@ -23,6 +23,10 @@ class NotFound(InputError):
     """The input names a city, bundle or change that does not exist."""
 
 
+class NothingLogged(InputError):
+    """A city has no offers of the kind that was asked for, or none yet."""
+
+
 class Unavailable(Exception):
     """The call may succeed later or on another replica. The message is safe to show."""
 

@@ -8,3 +8,8 @@ Progress = Callable[[str, float], None]
 
 def silent(step: str, done: float) -> None:
     """Report to no one."""
+
+
+def part(progress: Progress, start: float, end: float) -> Progress:
+    """For a piece of the work, which takes it from the share `start` to `end`."""
+    return lambda step, done: progress(step, start + (end - start) * done)

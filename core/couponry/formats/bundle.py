@@ -92,6 +92,12 @@ class Bundle:
         files[MANIFEST] = manifest.model_dump_json(indent=1).encode()
         return self._open(files.__getitem__, "the new bundle")
 
+    def with_metrics(self, **added: Any) -> "Bundle":
+        metrics = {**self.manifest.metrics, **added}
+        return Bundle(self.manifest.model_copy(update={"metrics": metrics}), self.files).with_files(
+            {}
+        )
+
     @classmethod
     def read(cls, folder: str | Path) -> "Bundle":
         path = Path(folder)
