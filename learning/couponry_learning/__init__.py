@@ -1,0 +1,1 @@
+"""Retraining: from a city's settled offers to a better model in service."""
