@@ -15,7 +15,13 @@ if TYPE_CHECKING:
 
 NoteOption = Annotated[str, typer.Option(help="Why, for the record of changes.")]
 
-_USERS_MISTAKES = ("INVALID_ARGUMENT", "NOT_FOUND", "UNAUTHENTICATED", "PERMISSION_DENIED")
+_USERS_MISTAKES = (
+    "INVALID_ARGUMENT",
+    "ABORTED",
+    "NOT_FOUND",
+    "UNAUTHENTICATED",
+    "PERMISSION_DENIED",
+)
 
 
 @contextmanager
@@ -57,6 +63,11 @@ def change_city(
         )
     else:
         print(f"{city}: {done}; in force on {len(applied)} of {len(applied) + len(failed)} workers")
+    warn_of_engines(applied, failed)
+
+
+def warn_of_engines(applied: list[str], failed: dict[str, str]) -> None:
+    """Exits 1 if any engine has not applied a change."""
     if not applied and not failed:
         warn("no engine is connected; one that is cut off keeps serving what it had")
     for engine, cause in failed.items():

@@ -41,6 +41,8 @@ class AdminService:
         self, request: pb.ChangeCityRequest, context: Context
     ) -> pb.ChangeCityResponse:
         leader = self._election.leader
+        if request.HasField("remark"):
+            return pb.ChangeCityResponse(settings=_struct(await leader.remark(request)))
         # A caller that hangs up must not leave a change stored but not in force.
         make = leader.remove if request.HasField("remove") else leader.change
         sequence = await asyncio.shield(make(request))
@@ -68,6 +70,7 @@ class AdminService:
         return pb.ListChangesResponse(
             settings=_struct(config.model_dump(mode="json")),
             changes=map(_change, history[-_LISTED_CHANGES:]),
+            coupon_order=list(config.coupons),
         )
 
     @rpc("operator")

@@ -9,6 +9,7 @@ from couponry.errors import InputError
 from couponry.formats.bundle import Bundle
 from couponry.formats.model import Model
 from couponry.formats.schema import Lineage
+from couponry.method.ladder import Ladder
 from couponry_controller.city_setup import BundleFacts, Setup, bundles_named
 from couponry_controller.ledger import artifacts
 from couponry_controller.ledger.cities import Settings
@@ -21,6 +22,7 @@ class Catalog:
         self._database = database
         self._facts: dict[str, BundleFacts] = {}
         self._unstored: list[Bundle] = []
+        self.file_has_menu = False
         self._reads: WeakValueDictionary[str, asyncio.Task[bytes]] = WeakValueDictionary()
 
     def read_file_cities(self, config: Config) -> dict[str, Settings]:
@@ -38,7 +40,7 @@ class Catalog:
             for section in (settings, *settings.get("arms", {}).values()):
                 if section.get("model"):
                     section["model"] = versions[section["model"]]
-            self.setup(name, settings, Lineage())
+            self.file_has_menu |= not isinstance(self.setup(name, settings, Lineage()).menu, Ladder)
         return cities
 
     def store_file_bundles(self) -> None:

@@ -4,34 +4,33 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from couponry.arrays import Floats
 from couponry.config import CityConfig, Segment
 from couponry.errors import InputError, suggestion
 from couponry.formats.bundle import PLAN, Bundle
 from couponry.formats.schema import Feature, Lineage, Schema, category
 from couponry.limits import MAX_FEATURES
 from couponry.method.ladder import Ladder
-from couponry.method.money import label, to_micros
-from couponry.method.rule import Rule
+from couponry.method.menu import Menu
+from couponry.method.money import label
 from couponry.v1 import sync_pb2
+from couponry_controller.pacing import Sample
 
 
 @dataclass(frozen=True)
 class BundleFacts:
     """All that the controller keeps of a bundle. Cities that share a bundle share this."""
 
-    ladder: Ladder
+    menu: Menu
     schema: Schema
-    curves: Floats
+    sample: Sample
     has_plan: bool
 
     @classmethod
     def of(cls, bundle: Bundle) -> "BundleFacts":
-        curves = bundle.curves
-        fits = curves.ndim == 2 and len(curves) > 0 and curves.shape[1] == len(bundle.ladder)
-        if not (fits and ((curves >= 0) & (curves <= 1)).all()):
-            raise InputError(f"bundle {bundle.version} has no usable sample of curves")
-        return cls(bundle.ladder, bundle.schema, curves, PLAN in bundle.files)
+        metrics = bundle.manifest.metrics
+        rows = metrics.get("effective_rows", metrics.get("rows", 0))
+        sample = Sample(bundle.version, bundle.sample, rows)
+        return cls(bundle.menu, bundle.schema, sample, PLAN in bundle.files)
 
 
 def bundles_named(config: CityConfig) -> list[str]:
@@ -46,23 +45,24 @@ class Setup:
         """`lineage` is the city's so far; it grows by what these settings need."""
         self.name, self.config, self.bundles = name, config, bundles
         try:
-            self.ladder = self._ladder()
-            floor = config.min_average_price or self.ladder.list_price
-            Rule(self.ladder, floor, config.objective, config.unit_cost)
+            self.menu = self._menu()
+            config.budget.rate_rule(self.menu)
             self.lineage = lineage.grown_to(self._schema(lineage.current))
             self.segments = [self._segment_rule(segment) for segment in config.segments]
             self.arms = [self._arm(arm_name) for arm_name in sorted(config.arms)]
         except InputError as error:
             raise InputError(f"city {name!r}: {error}") from None
 
-    def _ladder(self) -> Ladder:
-        ladders = {self.bundles[version].ladder for version in bundles_named(self.config)}
-        if self.config.ladder:
-            ladders.add(Ladder.of(self.config.ladder))
-        if len(ladders) > 1:
-            listed = " and ".join(sorted(f"[{ladder}]" for ladder in ladders))
-            raise InputError(f"its bundles and settings must share one ladder, not {listed}")
-        return ladders.pop()
+    def _menu(self) -> Menu:
+        menus = [self.bundles[version].menu for version in bundles_named(self.config)]
+        first, *others = menus + ([own] if (own := self.config.menu) else [])
+        for other in others:
+            if other != first:
+                kind = "ladder" if isinstance(first, Ladder) else "menu"
+                raise InputError(
+                    f"its bundles and settings must share one {kind}, {_contrast(first, other)}"
+                )
+        return first
 
     def _schema(self, schema: Schema) -> Schema:
         for version in bundles_named(self.config):
@@ -106,12 +106,21 @@ class Setup:
             raise InputError(f"arm {name!r} needs a bundle with a plan; see couponry plan")
         places = {}
         for segment, price in arm.prices.items():
-            if to_micros(price) not in self.ladder.micros:
+            if not isinstance(self.menu, Ladder):
+                raise InputError(
+                    f"arm {name!r} has prices, and the menu [{self.menu}] has none: give coupons"
+                )
+            if label(price) not in self.menu.places:
                 raise InputError(
                     f"arm {name!r} has the price {label(price)}, "
-                    f"which is not on the ladder [{self.ladder}]"
+                    f"which is not on the ladder [{self.menu}]"
                 )
-            places[segment] = self.ladder.micros.index(to_micros(price))
+            places[segment] = self.menu.place(label(price))
+        for segment, coupon in arm.coupons.items():
+            try:
+                places[segment] = self.menu.place(coupon)
+            except InputError as error:
+                raise InputError(f"arm {name!r}: {error}") from None
         return sync_pb2.ArmSnapshot(
             name=name,
             strategy=arm.strategy,
@@ -119,3 +128,15 @@ class Setup:
             model_version=version,
             segment_places=[places.get(segment.name, -1) for segment in self.config.segments],
         )
+
+
+def _contrast(one: Menu, other: Menu) -> str:
+    if one.names != other.names:
+        return f"not [{one}] and [{other}]"
+    if (one.form, one.list_price) != (other.form, other.list_price):
+        forms = (
+            f"{m.form} {label(m.list_price)}" if m.list_price else m.form for m in (one, other)
+        )
+        return f"not one of each of the forms {' and '.join(forms)}"
+    changed = [a.name for a, b in zip(one.coupons, other.coupons, strict=True) if a != b]
+    return f"but differ in the terms of {', '.join(changed) or 'the baseline'}"

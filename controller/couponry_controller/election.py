@@ -12,6 +12,7 @@ from couponry.method.days import DAY_SECONDS
 from couponry.serving.processes import cancel
 from couponry_controller import metrics
 from couponry_controller.catalog import Catalog
+from couponry_controller.clock import SteadyClock
 from couponry_controller.leader import Leader, Trial
 from couponry_controller.ledger import retention, ticks
 from couponry_controller.ledger.cities import Settings
@@ -65,7 +66,9 @@ class Election:
             log.info("leading", extra={"epoch": lease.epoch, "cities": len(leader.cities)})
             await leader.run()
 
-        tasks = [asyncio.create_task(work) for work in (lead(), self._hold(lease), self._prune())]
+        tasks = [
+            asyncio.create_task(work) for work in (lead(), self._hold(lease), self._prune(leader))
+        ]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
             for task in done:
@@ -76,7 +79,9 @@ class Election:
             leader.hub.close()
             await cancel(*tasks)
             with suppress(Unavailable, TimeoutError):
-                await asyncio.wait_for(asyncio.to_thread(lease.renew, 0), 1)
+                async with asyncio.timeout(1):
+                    await leader.postage.book()  # a worker that has stopped cannot repeat it
+                    await asyncio.to_thread(lease.renew, 0)
 
     async def _hold(self, lease: Lease) -> None:
         while self._database.shared:
@@ -95,12 +100,14 @@ class Election:
     def _has_run_out(self) -> bool:
         return self._database.shared and time.monotonic() >= self._valid_until
 
-    async def _prune(self) -> None:
+    async def _prune(self, leader: Leader) -> None:
+        clock, settings = SteadyClock(leader.lease.follows), self._settings
         await asyncio.sleep(LEASE_SECONDS)
         while True:
-            before = time.time() - self._settings.retention_days * DAY_SECONDS
+            now = clock.ago(0)
             with suppress(Unavailable):  # the next round makes up for it
-                await asyncio.to_thread(ticks.prune_trace, self._database, time.time())
+                await asyncio.to_thread(ticks.prune_trace, self._database, now)
+                before = now - settings.retention_days * DAY_SECONDS
                 while await asyncio.to_thread(retention.prune, self._database, before):
                     await asyncio.sleep(0.05)
             await asyncio.sleep(_PRUNE_SECONDS)

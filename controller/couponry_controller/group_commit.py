@@ -6,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Generic, TypeVar
 
-from couponry.errors import Overloaded
+from couponry.errors import Overloaded, Unavailable
 from couponry.limits import MAX_BATCH
 from couponry_controller.ledger.sales import Outcome
 
@@ -45,6 +45,10 @@ class GroupCommit(Generic[RowT]):
             recording = asyncio.wrap_future(self._writer.submit(self._record, rows))
             await asyncio.wait([recording])
             failure = recording.exception()
+            if isinstance(failure, Unavailable):  # the rest would each wait out a deadline in turn
+                callers += [
+                    (slice(0), self._waiting.popleft()[1]) for _ in range(len(self._waiting))
+                ]
             for part, caller in callers:
                 if caller.done():
                     continue

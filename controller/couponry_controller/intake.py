@@ -15,6 +15,7 @@ from couponry.limits import MAX_BATCH, MAX_TEXT
 from couponry.method.days import DAY_SECONDS
 from couponry.v1 import controller_pb2 as pb
 from couponry_controller import metrics
+from couponry_controller.clock import SteadyClock
 from couponry_controller.group_commit import GroupCommit
 from couponry_controller.ledger import keys, sales
 from couponry_controller.ledger.database import Database
@@ -27,9 +28,9 @@ ReportT = TypeVar("ReportT")
 CheckedT = TypeVar("CheckedT")
 
 
-def oldest_key_use(settings: ControllerConfig, now: float) -> float:
+def oldest_key_use(settings: ControllerConfig, clock: SteadyClock) -> float:
     """Keys that were replaced before this are retired. A day is added for cut-off engines."""
-    return now - (settings.report_days + 1) * DAY_SECONDS
+    return clock.ago((settings.report_days + 1) * DAY_SECONDS)
 
 
 class Intake:
@@ -38,7 +39,9 @@ class Intake:
         self._writer = ThreadPoolExecutor(1, "intake")
         self._purchases = GroupCommit(self._writer, self._record_purchases)
         self._refunds = GroupCommit(self._writer, self._record_refunds)
+        self._clock = SteadyClock()
         self._keyring, self._keys_read_at = Keyring([]), -math.inf
+        self._reading_keys: asyncio.Task[None] | None = None
         self.open = False
         """Whether the ledger has been reached and is in this release's format."""
 
@@ -64,11 +67,11 @@ class Intake:
         return await self._take("refund", reports, check, self._refunds)
 
     def _record_purchases(self, purchases: list[Purchase]) -> list[Outcome]:
-        oldest_offer = time.time() - self._settings.report_days * DAY_SECONDS
-        return sales.record_purchases(self._database, purchases, time.time(), oldest_offer)
+        oldest_offer = self._clock.ago(self._settings.report_days * DAY_SECONDS)
+        return sales.record_purchases(self._database, purchases, self._clock.now(), oldest_offer)
 
     def _record_refunds(self, refunds: list[Refund]) -> list[Outcome]:
-        return sales.record_refunds(self._database, refunds, time.time())
+        return sales.record_refunds(self._database, refunds, self._clock.now())
 
     async def _take(
         self,
@@ -96,12 +99,18 @@ class Intake:
 
     async def _current_keys(self) -> Keyring:
         self._require_open()
-        asked_at = time.monotonic()
-        if not self._keyring.keys or asked_at - self._keys_read_at > _KEY_CACHE_SECONDS:
-            oldest = oldest_key_use(self._settings, time.time())
-            self._keyring = await asyncio.to_thread(keys.load, self._database, oldest)
-            self._keys_read_at = asked_at
+        if not self._keyring.keys or time.monotonic() - self._keys_read_at > _KEY_CACHE_SECONDS:
+            # Calls share one read, or a slow ledger would have them queue for a thread each.
+            if self._reading_keys is None or self._reading_keys.done():
+                self._reading_keys = asyncio.create_task(self._read_keys())
+                self._reading_keys.add_done_callback(lambda t: t.cancelled() or t.exception())
+            await asyncio.shield(self._reading_keys)
         return self._keyring
+
+    async def _read_keys(self) -> None:
+        asked_at, oldest = time.monotonic(), oldest_key_use(self._settings, self._clock)
+        self._keyring = await asyncio.to_thread(keys.load, self._database, oldest)
+        self._keys_read_at = asked_at
 
     def _require_open(self) -> None:
         if not self.open:

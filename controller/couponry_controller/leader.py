@@ -10,21 +10,25 @@ from couponry.config import ControllerConfig
 from couponry.errors import Unavailable
 from couponry.formats.tokens import Key, Keyring
 from couponry.method.days import DAY_SECONDS, TrialDays
+from couponry.method.money import MICROS
 from couponry.v1 import admin_pb2, sync_pb2
 from couponry_controller import metrics
 from couponry_controller.catalog import Catalog
+from couponry_controller.city_status import status_of, trace_point
+from couponry_controller.clock import SteadyClock
 from couponry_controller.hub import Hub
 from couponry_controller.intake import oldest_key_use
-from couponry_controller.led_city import City
+from couponry_controller.led_city import Books, City
 from couponry_controller.ledger import daily, keys, ticks
 from couponry_controller.ledger.cities import Settings
 from couponry_controller.ledger.lease import Deposed, Lease
+from couponry_controller.postage import Postage
 from couponry_controller.roster import Roster
-from couponry_controller.totals import DayTotals
 
 log = logging.getLogger(__name__)
 
 CAP_CHECK_SECONDS = 0.25
+_TRACE_POINTS = 288  # a day
 _SHORTEST_TICK = 0.05
 _LONGEST_REPORT = 10.0
 _KEY_NOTICE_SECONDS = 5.0  # every engine and controller can verify with a key before it signs
@@ -44,7 +48,11 @@ class Leader:
     ) -> None:
         self.name, self.lease, self._settings = name, lease, settings
         self.hub, self.roster = Hub(lease.epoch), Roster(lease, catalog)
+        self.postage = Postage(lease.database)
         self.cities: dict[str, City] = {}
+        self._clock = SteadyClock()
+        self._arrivals: dict[str, dict[str, float]] = {}
+        self._traced: dict[str, tuple[int, int]] = {}
         self._unservable: set[str] = set()
         self._told_to_stop: set[str] = set()
         self._trial: TrialDays | None = None
@@ -68,6 +76,7 @@ class Leader:
         for name, setup in setups.items():
             if setup:
                 self.cities[name] = City(setup, self._trial, saved.get(name), time.time())
+                self._arrivals[name] = self.roster.arrivals(name)
             else:
                 self._unservable.add(name)
 
@@ -78,13 +87,15 @@ class Leader:
             await asyncio.sleep(max(min(due - time.monotonic(), CAP_CHECK_SECONDS), 0.005))
             try:
                 async with self._turn:
-                    day_ended = any(time.time() >= city.day.end for city in self.cities.values())
-                    if day_ended or time.monotonic() >= due:
+                    now = time.time()
+                    turned = any(city.day_at(now) != city.day for city in self.cities.values())
+                    if turned or time.monotonic() >= due:
                         due = time.monotonic() + self._tick_seconds
                         await self._tick()
                         last_cause = ""
                     else:
                         await self._check_caps()
+                await self.postage.book()
             except Deposed:
                 raise
             except Unavailable as error:  # engines keep the last λ that was stored
@@ -95,38 +106,50 @@ class Leader:
 
     async def _tick(self) -> None:
         started, now = time.monotonic(), time.time()
-        days = {name: city.day_at(now).number for name, city in self.cities.items()}
-        totals = await asyncio.to_thread(daily.totals_of, self.lease.database, days)
+        books = await asyncio.to_thread(self._read, self.cities, now)
         checkpoints, points = {}, []
         for name, city in self.cities.items():
-            city.tick(totals[name], now)
+            city.tick(books[name], now)
             checkpoints[name] = city.checkpoint()
-            points.append(city.trace_point(now))
+            slot = city.day.number, int(city.day.elapsed(now) * _TRACE_POINTS)
+            if slot != self._traced.get(name):
+                self._traced[name] = slot
+                points.append(trace_point(city, now))
             await asyncio.sleep(0)  # purchases and heartbeats go on during a long tick
-        await asyncio.to_thread(self._store, checkpoints, list(filter(None, points)))
+        await asyncio.to_thread(self._store, checkpoints, points)
         self._publish()
         metrics.TICK_SECONDS.observe(time.monotonic() - started)
 
-    async def _latest_totals(self, days: Mapping[str, int]) -> dict[str, DayTotals]:
-        """The ledger's totals of this moment, or the last that were read if it cannot be."""
+    def _read(self, cities: Mapping[str, City], now: float | None = None) -> dict[str, Books]:
+        """The books of each city's day, or of the day that it will turn to at `now`."""
+        days = {n: (city.day_at(now) if now else city.day).number for n, city in cities.items()}
+        campaigns = {
+            name: city.setup.config.campaign_days(days[name])
+            for name, city in cities.items()
+            if city.setup.config.max_total_spend
+        }
+        totals = daily.totals_of(self.lease.database, days)
+        earlier = daily.other_days_spend(self.lease.database, campaigns, days)
+        return {name: Books(totals[name], earlier[name] / MICROS) for name in cities}
+
+    async def _latest_books(self, cities: Mapping[str, City]) -> dict[str, Books]:
+        """The ledger's books of this moment, or the last that were read if it cannot be."""
         try:
-            return await asyncio.to_thread(daily.totals_of, self.lease.database, days)
+            return await asyncio.to_thread(self._read, cities)
         except Unavailable:
-            return {name: self.cities[name].totals if name in self.cities else {} for name in days}
+            return {name: self.cities.get(name, city).books for name, city in cities.items()}
 
     def _store(self, saved: dict[str, ticks.Checkpoint], points: list[ticks.TracePoint]) -> None:
         ticks.save(self.lease, saved, points)
         self._keyring = self._load_keys()
 
     def _load_keys(self) -> Keyring:
-        return keys.load(self.lease.database, oldest_key_use(self._settings, time.time()))
+        return keys.load(self.lease.database, oldest_key_use(self._settings, self._clock))
 
     async def _check_caps(self) -> None:
-        days = {n: c.day.number for n, c in self.cities.items() if c.setup.config.max_daily_spend}
-        if days:
-            totals = await asyncio.to_thread(daily.totals_of, self.lease.database, days)
-            for name in days:
-                self.cities[name].check_cap(totals[name], time.time())
+        if capped := {n: city for n, city in self.cities.items() if city.setup.config.has_cap}:
+            for name, books in (await asyncio.to_thread(self._read, capped)).items():
+                capped[name].check_cap(books, time.time())
             self._stop_capped_cities()
 
     def _stop_capped_cities(self) -> None:
@@ -152,6 +175,10 @@ class Leader:
         for summary in report.summaries:
             if city := self.cities.get(summary.city):
                 city.observe(summary, now)
+        for gaps in report.gaps:
+            if city := self.cities.get(gaps.city):
+                city.exposure.add_gaps(gaps, city.setup.lineage.current.places)
+        self.postage.take(report.sendings)
 
     async def change(self, request: admin_pb2.ChangeCityRequest) -> int:
         """Store a change and publish it. Returns the sequence number that carries it."""
@@ -160,12 +187,12 @@ class Leader:
             old, now = self.cities.get(setup.name), time.time()
             city = City(setup, self._trial, old.checkpoint() if old else None, now)
             # The change is stored, so it must take effect even if the ledger now fails.
-            totals = await self._latest_totals({setup.name: city.day.number})
-            city.tick(totals[setup.name], now)
+            city.tick((await self._latest_books({setup.name: city}))[setup.name], now)
             self.cities[setup.name] = city
             self._unservable.discard(setup.name)
             self._publish()
             await asyncio.to_thread(self._store, {setup.name: city.checkpoint()}, [])
+            self._arrivals[setup.name] = await asyncio.to_thread(self.roster.arrivals, setup.name)
             return self.hub.sequence
 
     async def remove(self, request: admin_pb2.ChangeCityRequest) -> int:
@@ -176,21 +203,28 @@ class Leader:
             self._publish()
             return self.hub.sequence
 
+    async def remark(self, request: admin_pb2.ChangeCityRequest) -> Settings:
+        async with self._turn:
+            return await asyncio.to_thread(self.roster.remark, request)
+
     async def rotate_key(self) -> Key:
         async with self._turn:
-            key = await asyncio.to_thread(keys.add, self.lease, time.time() + _KEY_NOTICE_SECONDS)
+            signs_from = self._clock.now() + _KEY_NOTICE_SECONDS
+            key = await asyncio.to_thread(keys.add, self.lease, signs_from)
             self._keyring = Keyring([*self._keyring.keys, key])
             self._publish()
             return key
 
     async def status(self) -> admin_pb2.GetStatusResponse:
         async with self._turn:
-            days = {name: city.day.number for name, city in self.cities.items()}
-            totals = await self._latest_totals(days)
+            books, now = await self._latest_books(self.cities), time.time()
             return admin_pb2.GetStatusResponse(
                 leader=self.name,
                 epoch=self.lease.epoch,
                 sequence=self.hub.sequence,
-                cities=[self.cities[name].status(totals[name]) for name in sorted(days)],
+                cities=[
+                    status_of(city, books[name], self._arrivals.get(name, {}), now)
+                    for name, city in sorted(self.cities.items())
+                ],
                 engines=self.hub.statuses(),
             )

@@ -1,16 +1,16 @@
 """The controller's Prometheus metrics. Only the leader reports cities and engines."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 from prometheus_client import Counter, Gauge, Histogram
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from couponry.client.status import plain_status
 from couponry.errors import Unavailable
-from couponry.method.money import MICROS, label
-from couponry.v1.admin_pb2 import CityStatus, GetStatusResponse
-from couponry.v1.engine_pb2 import REASON_ALLOCATED
+from couponry.v1.admin_pb2 import GetStatusResponse
 
 LEADING = Gauge("couponry_controller_leading", "1 while this controller is the leader.")
 REPORTS = Counter("couponry_controller_reports", "Purchases and refunds.", ["kind", "outcome"])
@@ -21,22 +21,37 @@ TICK_SECONDS = Histogram(
     buckets=(0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10),
 )
 
+_BY_CITY, _BY_ARM = ["city"], ["city", "arm"]
+_BY_COUPON = ["city", "price", "coupon"]  # a ladder's have `price`, and any other menu's `coupon`
 _GAUGES = {
     "engines": ("Connected engine workers.", []),
     "engine_stale_seconds": ("The longest that any engine has left a snapshot unanswered.", []),
-    "day_elapsed": ("The share of the city's day that has passed.", ["city"]),
-    "allocating": ("0 while everyone gets the list price: paused, shadow or capped.", ["city"]),
-    "floor": ("The floor on the average price.", ["city"]),
-    "cap": ("The cap on coupon spend.", ["city"]),
-    "average_price": ("The day's average price paid.", ["city"]),
-    "spend": ("The day's coupon spend.", ["city"]),
-    "lambda": ("A paced arm's λ.", ["city", "arm"]),
-    "day_offers": ("The day's offers.", ["city", "price"]),
-    "day_purchases": ("The day's purchases, net of full refunds.", ["city", "price"]),
-    "pcoc": ("The day's predicted over observed purchases.", ["city", "price"]),
+    "day_elapsed": ("The share of the city's day that has passed.", _BY_CITY),
+    "allocating": ("0 while everyone gets the baseline.", _BY_CITY),
+    "floor": ("The floor on the average price.", _BY_CITY),
+    "max_discount_rate": ("The most of gross that may be spent.", _BY_CITY),
+    "cap": ("The cap on the day's spend.", _BY_CITY),
+    "average_price": ("The day's average price paid.", _BY_CITY),
+    "spend": ("The day's discounts and costs of sending.", _BY_CITY),
+    "gross": ("The day's orders before their discounts.", _BY_CITY),
+    "discount_rate": ("The day's spend over its gross.", _BY_CITY),
+    "campaign_budget": ("The campaign's sum.", _BY_CITY),
+    "campaign_spend": ("What the campaign has spent, today included.", _BY_CITY),
+    "campaign_elapsed": ("The share of the campaign's time that has passed.", _BY_CITY),
+    "lambda": ("A paced arm's λ.", _BY_ARM),
+    "model_age_seconds": ("The time since the city first got an arm's bundle.", _BY_ARM),
+    "predicted_purchases": ("Purchases predicted for the day's settled offers.", _BY_ARM),
+    "observed_purchases": ("The purchases that those offers brought.", _BY_ARM),
+    "day_offers": ("The day's offers.", _BY_COUPON),
+    "day_purchases": ("The day's purchases, net of full refunds.", _BY_COUPON),
+    "pcoc": ("The day's predicted over observed purchases.", _BY_COUPON),
 }
 
-_Sample = tuple[str, list[str], float]
+
+class _Reading(NamedTuple):
+    gauge: str
+    value: float | None
+    labels: dict[str, str] = {}
 
 
 class StatusCollector(Collector):
@@ -49,35 +64,39 @@ class StatusCollector(Collector):
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         try:
-            status = self._status()
+            status = plain_status(self._status())
         except Unavailable:
             return
         families = dict(zip(_GAUGES, self.describe(), strict=True))
-        families["engines"].add_metric([], len(status.engines))
-        stalest = max((engine.stale_seconds for engine in status.engines), default=0)
+        families["engines"].add_metric([], len(status["engines"]))
+        stalest = max((engine["stale_seconds"] for engine in status["engines"]), default=0)
         families["engine_stale_seconds"].add_metric([], stalest)
-        for city in status.cities:
-            for name, labels, value in _samples(city):
-                families[name].add_metric([city.name, *labels], value)
+        for name, city in status["cities"].items():
+            for gauge, value, labels in _readings(city, time.time()):
+                if value is not None:
+                    family = families[gauge]
+                    family.add_sample(family.name, {"city": name, **labels}, value)
         yield from families.values()
 
 
-def _samples(city: CityStatus) -> Iterator[_Sample]:
-    yield "day_elapsed", [], (time.time() - city.day_start) / (city.day_end - city.day_start)
-    yield "allocating", [], city.mode == REASON_ALLOCATED
-    yield "spend", [], city.sales.spend_micros / MICROS
-    if city.floor_micros:
-        yield "floor", [], city.floor_micros / MICROS
-    if city.cap_micros:
-        yield "cap", [], city.cap_micros / MICROS
-    if city.sales.purchases:
-        yield "average_price", [], city.sales.revenue_micros / city.sales.purchases / MICROS
-    for arm in city.arms:
-        if arm.HasField("lambda_value"):
-            yield "lambda", [arm.name], arm.lambda_value
-    for price in city.prices:
-        labels = [label(price.price_micros / MICROS)]
-        yield "day_offers", labels, price.offers
-        yield "day_purchases", labels, price.purchases
-        if price.HasField("pcoc"):
-            yield "pcoc", labels, price.pcoc
+def _readings(city: Mapping[str, Any], now: float) -> Iterator[_Reading]:
+    yield _Reading("day_elapsed", (now - city["day_start"]) / (city["day_end"] - city["day_start"]))
+    yield _Reading("allocating", city["state"] == "serving")
+    yield _Reading("floor", city["min_average_price"])
+    yield _Reading("cap", city["max_daily_spend"])
+    for key in ("max_discount_rate", "average_price", "spend", "gross", "discount_rate"):
+        yield _Reading(key, city[key])
+    if campaign := city["campaign"]:
+        yield _Reading("campaign_budget", campaign["max_total_spend"])
+        yield _Reading("campaign_spend", campaign["spend"])
+        yield _Reading("campaign_elapsed", campaign["elapsed"])
+    for name, arm in city["arms"].items():
+        for key in ("lambda", "predicted_purchases", "observed_purchases"):
+            yield _Reading(key, arm[key], {"arm": name})
+        if arm["model_since"]:
+            yield _Reading("model_age_seconds", now - arm["model_since"], {"arm": name})
+    for name in city["prices"] or city["coupons"]:
+        coupon, labels = city["coupons"][name], {"price" if city["prices"] else "coupon": name}
+        yield _Reading("day_offers", coupon["offers"], labels)
+        yield _Reading("day_purchases", coupon["purchases"], labels)
+        yield _Reading("pcoc", coupon["pcoc"], labels)

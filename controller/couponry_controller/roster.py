@@ -11,6 +11,8 @@ from google.protobuf.json_format import MessageToDict
 from couponry.config.city_config import check_name
 from couponry.errors import InputError, NotFound, suggestion
 from couponry.formats.schema import Lineage
+from couponry.method.ladder import Ladder
+from couponry.serving.rpc import Conflict
 from couponry.v1.admin_pb2 import ChangeCityRequest
 from couponry_controller import settings as edits
 from couponry_controller.catalog import Catalog
@@ -21,6 +23,10 @@ from couponry_controller.ledger.lease import Lease
 
 log = logging.getLogger(__name__)
 
+MENUS_MUST_WAIT = (
+    "a controller of an earlier release uses this ledger, and would refuse a menu's purchases: "
+    "upgrade every controller first"
+)
 _MAX_NOTE = 1000
 
 
@@ -33,7 +39,7 @@ class Roster:
         stored = cities.load(self._lease.database)
         for name in sorted({*stored, *in_file}):
             old = stored.get(name)
-            if name in in_file and (old is None or old.file_settings != in_file[name]):
+            if name in in_file and (old is None or _file_changed(old, in_file[name])):
                 self._take_from_file(name, old, in_file[name], author)
             elif old and name not in in_file and old.file_settings is not None:
                 change = Change(time.time(), "file", author, "removed", "", old.settings, {})
@@ -60,13 +66,15 @@ class Roster:
         if kind == "add" and not repeated:
             if name in cities.load(self._lease.database):
                 raise InputError(f"city {name!r} already exists")
-            settings = MessageToDict(request.add)
+            settings = edits.in_order(MessageToDict(request.add), request.coupon_order, {})
         else:
             old = self.stored(name)
             settings = old.settings if repeated else self._edited(old.settings, request, history)
         lineage = self._catalog.lineage(old.schema_version) if old else Lineage()
         setup = self._catalog.setup(name, settings, lineage)
-        changed = not old or edits.settings_of(setup.config) != old.settings
+        if not isinstance(setup.menu, Ladder) and self._lease.database.has_older_controllers():
+            raise InputError(MENUS_MUST_WAIT)
+        changed = not old or edits.differences(old.settings, edits.settings_of(setup.config))
         # Even a rollback that changes nothing is recorded, so that the next one goes further back.
         if changed or (kind == "roll_back" and not repeated):
             texts = request.author, request.note, request.request_id
@@ -86,6 +94,21 @@ class Roster:
         )
         return True
 
+    def remark(self, request: ChangeCityRequest) -> Settings:
+        if not request.note:
+            raise InputError("a remark needs a note")
+        repeated, stored = self._checked_history(request)[1], self.stored(request.city)
+        if not repeated:
+            texts = request.author, request.note, request.request_id
+            change = Change(time.time(), "remark", *texts, stored.settings, stored.settings)
+            cities.save(self._lease, request.city, stored, change)
+        return stored.settings
+
+    def arrivals(self, name: str) -> dict[str, float]:
+        """When the city first got each of its bundles. A rollback makes none of them younger."""
+        changes = reversed(self.history(name))
+        return {version: c.made_at for c in changes for version in edits.bundles_in(c.new)}
+
     def _checked_history(self, request: ChangeCityRequest) -> tuple[list[Change], bool]:
         """The city's history, and whether this request is already in it."""
         texts = request.author, request.note, request.request_id
@@ -97,9 +120,15 @@ class Roster:
     def _edited(self, old: Settings, request: ChangeCityRequest, history: list[Change]) -> Settings:
         match request.WhichOneof("change"):
             case "update":
-                return edits.patched(old, MessageToDict(request.update))
+                patch = edits.in_order(MessageToDict(request.update), request.coupon_order, old)
+                return edits.patched(old, patch)
             case "deploy":
-                deploy = request.deploy
+                deploy, serving = request.deploy, edits.served_by(old, request.deploy.arm)
+                if deploy.HasField("replaces") and deploy.replaces != serving:
+                    raise Conflict(
+                        f"city {request.city!r} serves {serving or 'no bundle'}, "
+                        f"not {deploy.replaces[:64] or 'none'}: another deploy came first"
+                    )
                 has_plan = self._catalog.facts(deploy.model_version).has_plan
                 share = deploy.share if deploy.HasField("share") else None
                 return edits.deployed(
@@ -155,3 +184,7 @@ class Roster:
             "city changed",
             extra={"city": setup.name, "kind": kind, "by": author, "keys": changed, "note": note},
         )
+
+
+def _file_changed(stored: StoredCity, in_file: Settings) -> bool:
+    return stored.file_settings is None or bool(edits.differences(stored.file_settings, in_file))

@@ -29,10 +29,14 @@ from couponry_controller.ledger.migrations import migrate
 from couponry_controller.ledger.stores import connect
 from couponry_controller.metrics import StatusCollector
 from couponry_controller.page import StatusPage
+from couponry_controller.roster import MENUS_MUST_WAIT
 from couponry_controller.service import ControllerService
 
 log = logging.getLogger(__name__)
 
+_HEALTH_SECONDS = 1.0
+# A caller that reconnects looks its name up again, and so finds controllers that are new.
+_CONNECTION_AGE = [("grpc.max_connection_age_ms", 30_000)]
 _SERVICES = ["couponry.v1.ControllerService", "couponry.v1.AdminService"]
 
 
@@ -57,7 +61,7 @@ class _Controller:
         self._election = Election(name, database, self._catalog, self._settings)
         self._intake = Intake(database, self._settings)
 
-        self._listener = Listener(access, _SERVICES)
+        self._listener = Listener(access, _SERVICES, _CONNECTION_AGE)
         self._admin = AdminService(access, self._election, self._catalog)
         service = ControllerService(access, self._intake, self._election, self._catalog)
         # The generated types know streams only as generators; these use `read` and `write`.
@@ -83,6 +87,7 @@ class _Controller:
                 await self._listener.set_serving(False)
                 await cancel(working)  # hands the lease over, and ends the streams
                 await self._listener.stop()
+                self._database.interrupt()
                 self._intake.close()
                 log.info("stopped")
 
@@ -90,12 +95,31 @@ class _Controller:
         await self._open_ledger()
         self._intake.open = True
         await self._listener.set_serving(True)
-        await self._election.run(self._file_cities, trial)
+        watching = asyncio.create_task(self._watch_ledger())
+        try:
+            await self._election.run(self._file_cities, trial)
+        finally:
+            await cancel(watching)
+
+    async def _watch_ledger(self) -> None:
+        """A controller that cannot reach its ledger is of no use, and its health says so."""
+        while True:
+            await asyncio.sleep(_HEALTH_SECONDS)
+            try:
+                await asyncio.to_thread(_touch, self._database)
+            except Unavailable:
+                await self._listener.set_serving(False)
+            else:
+                await self._listener.set_serving(True)
 
     async def _open_ledger(self) -> None:
         """A database server may come up later; a bad file will not mend itself."""
         while True:
             try:
+                if self._catalog.file_has_menu and await asyncio.to_thread(
+                    self._database.has_older_controllers
+                ):
+                    raise Unavailable(MENUS_MUST_WAIT)
                 await asyncio.to_thread(migrate, self._database)
                 return await asyncio.to_thread(self._catalog.store_file_bundles)
             except Unavailable as error:
@@ -112,3 +136,8 @@ class _Controller:
         except TimeoutError:
             status.cancel()
             raise Unavailable("the leader is busy") from None
+
+
+def _touch(database: Database) -> None:
+    with database.read() as session:
+        session.run("SELECT epoch FROM lease")

@@ -75,7 +75,7 @@ class ControllerService:
             await context.write(message)
             sent = message.snapshot.sequence or sent
 
-    @rpc("engine")
+    @rpc("engine", "operator")
     async def FetchArtifact(self, request: sync_pb2.FetchArtifactRequest, context: Context) -> None:
         read = self._catalog.read(request.version)
         content = await asyncio.shield(read)

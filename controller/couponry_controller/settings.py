@@ -4,7 +4,7 @@ Between file and command the later change wins, key by key. A key that the file 
 since a controller last read it keeps the value that a command gave it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from couponry.config import CityConfig
@@ -12,7 +12,9 @@ from couponry.errors import InputError, NotFound
 from couponry_controller.ledger.cities import Change, Settings, StoredCity
 
 _DEPLOYED_KEYS = ("model", "arms")
-_BUNDLE_BOUND_KEYS = (*_DEPLOYED_KEYS, "ladder", "features", "segments")
+_MENU_KEYS = ("ladder", "coupons", "form", "list_price")
+_UNMODELLED = ("random", "manual", "holdout")
+_BUNDLE_BOUND_KEYS = (*_DEPLOYED_KEYS, *_MENU_KEYS, "features", "segments")
 
 
 def settings_of(config: CityConfig) -> Settings:
@@ -20,7 +22,24 @@ def settings_of(config: CityConfig) -> Settings:
 
 
 def differences(old: Settings, new: Settings) -> list[str]:
-    return [key for key in {**old, **new} if old.get(key) != new.get(key)]
+    """The order of coupons counts, since the first is the baseline."""
+    reordered = list(old.get("coupons", ())) != list(new.get("coupons", ()))
+    return [
+        key
+        for key in {**old, **new}
+        if old.get(key) != new.get(key) or (key == "coupons" and reordered)
+    ]
+
+
+def in_order(given: Settings, coupon_order: Sequence[str], old: Settings) -> Settings:
+    """Put a request's coupons in the order that it states. Those in `old` keep their places."""
+    coupons = given.get("coupons")
+    if not isinstance(coupons, Mapping):
+        return given
+    if not old.get("coupons") and not coupons.keys() <= set(coupon_order):
+        raise InputError("list the coupons in coupon_order, with the baseline first")
+    names = [name for name in (*coupon_order, *sorted(coupons)) if name in coupons]
+    return {**given, "coupons": {name: coupons[name] for name in names}}
 
 
 def patched(settings: Settings, patch: Mapping[str, Any]) -> Settings:
@@ -47,7 +66,7 @@ def deployed(
     if not arm:
         if share is not None or strategy:
             raise InputError("a share or a strategy needs an arm's name")
-        if all(a.get("model") or a.get("strategy") in ("random", "manual") for a in arms.values()):
+        if all(a.get("model") or a.get("strategy") in _UNMODELLED for a in arms.values()):
             raise InputError("no arm would price with the city's bundle; name an arm and its share")
         return {**settings, "model": version}
 
@@ -66,8 +85,21 @@ def deployed(
     return {**settings, "arms": {**arms, arm: target}}
 
 
+def served_by(settings: Settings, arm: str) -> str:
+    """The version that a deploy to the city, or to one arm, would replace; empty if none."""
+    return str(_arms(settings).get(arm, {}).get("model") or settings.get("model") or "")
+
+
 def rolled_back(settings: Settings, changes: Sequence[Change]) -> Settings:
     """Go back to the bundles and arms from before the latest deploy that still stands."""
+    for deploy in standing_deploys(changes):
+        menu_keys = [key for key in differences(deploy.old, deploy.new) if key in _MENU_KEYS]
+        return _taking(settings, deploy.old, (*_DEPLOYED_KEYS, *menu_keys))
+    raise NotFound("there is no deploy to roll back")
+
+
+def standing_deploys(changes: Sequence[Change]) -> Iterator[Change]:
+    """Those that rollbacks would undo, latest first."""
     undone = 0
     for change in reversed(changes):
         if not change.old:
@@ -75,19 +107,20 @@ def rolled_back(settings: Settings, changes: Sequence[Change]) -> Settings:
         if change.kind == "roll_back":
             undone += 1
         elif _is_deploy(change):
-            if not undone:
-                return _taking(settings, change.old, _DEPLOYED_KEYS)
-            undone -= 1
-    raise NotFound("there is no deploy to roll back")
+            if undone:
+                undone -= 1
+            else:
+                yield change
+
+
+def bundles_in(settings: Settings) -> set[str]:
+    sections = (settings, *_arms(settings).values())
+    return {section["model"] for section in sections if section.get("model")}
 
 
 def _is_deploy(change: Change) -> bool:
     """An edit that brings in another bundle is a deploy too, whether by file or by command."""
-
-    def bundles(settings: Settings) -> set[str | None]:
-        return {section.get("model") for section in (settings, *_arms(settings).values())}
-
-    return change.kind == "deploy" or bool(bundles(change.new) - bundles(change.old) - {None})
+    return change.kind == "deploy" or bool(bundles_in(change.new) - bundles_in(change.old))
 
 
 def _arms(settings: Settings) -> dict[str, Settings]:

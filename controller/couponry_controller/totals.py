@@ -36,6 +36,15 @@ class Totals:
         )
 
     @property
+    def gross_micros(self) -> int:
+        return self.revenue_micros + self.spend_micros
+
+    @property
+    def cost_micros(self) -> int:
+        """All that counts against a budget."""
+        return self.spend_micros + self.sending_micros
+
+    @property
     def average_price(self) -> float | None:
         return self.revenue_micros / self.purchases / MICROS if self.purchases else None
 

@@ -21,7 +21,7 @@ from couponry.storage import open_folder
 from couponry.v1 import engine_pb2 as pb
 from couponry.v1 import sync_pb2
 from couponry_controller.catalog import Catalog
-from couponry_controller.led_city import City
+from couponry_controller.led_city import Books, City
 from couponry_controller.ledger import artifacts
 from couponry_controller.ledger.migrations import migrate
 from couponry_controller.ledger.stores import connect
@@ -59,7 +59,7 @@ class Engine:
         setup = self.catalog.setup("town", {"min_average_price": 13, **settings}, self.lineage)
         self.catalog.store_lineage(setup.lineage)
         self.lineage, city = setup.lineage, City(setup, None, None, time.time())
-        city.tick({}, time.time())
+        city.tick(Books({}), time.time())
         snapshot = sync_pb2.Snapshot(keys=[{"id": 1, "secret": b"k" * 32}])
         for name in names:
             snapshot.cities.append(city.snapshot())

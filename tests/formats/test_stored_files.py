@@ -13,7 +13,8 @@ from couponry import Bundle
 from couponry.config import Config
 from couponry.formats.model import Model
 from couponry_controller.catalog import Catalog
-from couponry_controller.led_city import City
+from couponry_controller.city_status import status_of
+from couponry_controller.led_city import Books, City
 from couponry_controller.ledger import cities, daily, keys, sales, ticks
 from couponry_controller.ledger.migrations import migrate
 from couponry_controller.ledger.stores import connect
@@ -55,8 +56,8 @@ def test_ledger_keeps_totals_lambda_tokens_and_waiting_refunds(store, expected):
         city = City(setup, None, ticks.load(database)["town"], now)
 
         def status():
-            city.tick(daily.totals_of(database, {"town": city.day.number})["town"], now)
-            return city.status(city.totals)
+            city.tick(Books(daily.totals_of(database, {"town": city.day.number})["town"]), now)
+            return status_of(city, city.books, {}, now)
 
         before = status()
         assert (before.sales.purchases, before.sales.revenue_micros) == (

@@ -21,6 +21,13 @@ from couponry.config import load_config
 
 COUPONRY = [sys.executable, "-m", "couponry_cli"]
 RANDOM_LADDER = "ladder = [8, 10, 12, 14, 16]\narms.explore.strategy = 'random'"
+RANDOM_MENU = """
+coupons.none = {}
+coupons.ten = {percent_off = 10, max_discount = 8}
+coupons.five = {amount_off = 5, min_basket = 30}
+coupons.letter = {send_cost = 0.6}
+arms.explore.strategy = "random"
+"""
 
 # Below the ephemeral range, so that no outgoing connection takes a port while its server restarts.
 _ports = itertools.cycle(random.SystemRandom().sample(range(15_000, 32_000), 17_000))

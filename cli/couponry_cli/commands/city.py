@@ -1,6 +1,7 @@
 """`couponry city ...`: change a running city, and see what was changed."""
 
 import json
+import re
 import tomllib
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Annotated, Any
@@ -26,6 +27,8 @@ Assignments = Annotated[
     list[str] | None,
     typer.Argument(metavar="KEY=VALUE...", help="Keys and values as in the config file."),
 ]
+_KEY_PART = r'"[^"]*"|[^.]+'  # a name with a dot in it is quoted, as in TOML
+_TEXT_KEY = r"(.*\.)?(salt|model|applies_to)|arms\..+\.coupons\..+"
 
 
 def register(app: typer.Typer) -> None:
@@ -46,7 +49,7 @@ def add(
     note: NoteOption = "",
     as_json: JsonFlag = False,
 ) -> None:
-    """Add a city. A model is a bundle's folder on this machine.
+    """Add a city. A model is a bundle's folder on this machine; the first coupon is the baseline.
 
     Example: couponry city add lima model=models/lima min_average_price=13 timezone=America/Lima
     """
@@ -80,7 +83,7 @@ def pause(
     note: NoteOption = "",
     as_json: JsonFlag = False,
 ) -> None:
-    """Offer everyone the list price. Offers already made stay valid.
+    """Offer everyone the baseline. Offers already made stay valid.
 
     Example: couponry city pause hangzhou --note "checkout outage"
     """
@@ -126,6 +129,8 @@ def show(city: City, config: ConfigOption = DEFAULT_CONFIG, as_json: JsonFlag = 
     with connect(config, read_only=True) as admin:
         record = admin.history(city)
     settings = dict(sorted(MessageToDict(record.settings).items()))
+    if coupons := settings.get("coupons"):
+        settings["coupons"] = {name: coupons[name] for name in record.coupon_order}
     changes: list[dict[str, Any]] = [
         {
             "time": datetime.fromtimestamp(change.made_at, UTC).isoformat(timespec="seconds"),
@@ -140,7 +145,9 @@ def show(city: City, config: ConfigOption = DEFAULT_CONFIG, as_json: JsonFlag = 
     if as_json:
         print_json({"settings": settings, "changes": changes})
         return
-    print_table(["key", "value"], ([key, _text(value)] for key, value in settings.items()))
+    print_table(
+        ["key", "value"], ([key, _text(value, key != "coupons")] for key, value in settings.items())
+    )
     print()
     print_table(
         ["time", "kind", "author", "set", "note"],
@@ -148,12 +155,12 @@ def show(city: City, config: ConfigOption = DEFAULT_CONFIG, as_json: JsonFlag = 
     )
 
 
-def _text(value: Any) -> str:
+def _text(value: Any, sort: bool = True) -> str:
     """A protobuf Struct has only floats, so whole numbers lose their `.0` here."""
     plain = json.loads(
         json.dumps(value), parse_float=lambda t: int(t[:-2]) if t.endswith(".0") else float(t)
     )
-    return json.dumps(plain, ensure_ascii=False, sort_keys=True)
+    return json.dumps(plain, ensure_ascii=False, sort_keys=sort)
 
 
 def _parse(assignments: list[str], unset: list[str]) -> dict[str, Any]:
@@ -169,13 +176,14 @@ def _parse(assignments: list[str], unset: list[str]) -> dict[str, Any]:
             values[key] = json.loads(json.dumps(tomllib.loads(f"v = {text}")["v"], allow_nan=False))
         except (ValueError, TypeError):
             values[key] = text
-        if key.rpartition(".")[2] in ("salt", "model") and not isinstance(values[key], str):
+        if re.fullmatch(_TEXT_KEY, key) and not isinstance(values[key], str):
             values[key] = text
     if not values:
         raise InputError("give at least one setting, such as min_average_price=13.5")
     table: dict[str, Any] = {}
     for key, value in values.items():
-        *parents, last = parts = key.strip().split(".")
+        parts = [part.strip('"') for part in re.findall(_KEY_PART, key.strip())] or [""]
+        *parents, last = parts
         if parts[0] not in CityConfig.model_fields:
             raise InputError(
                 f"unknown key {parts[0]!r}{suggestion(parts[0], CityConfig.model_fields)}"

@@ -1,12 +1,15 @@
 """`couponry deploy`, `rollback` and `rotate-key`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from couponry_cli.output import DEFAULT_CONFIG, SERVING, ConfigOption, JsonFlag, print_json, warn
 from couponry_cli.remote import NoteOption, change_city, connect
+
+if TYPE_CHECKING:
+    from couponry.client.operator import Admin
 
 CityOption = Annotated[str, typer.Option(metavar="NAME", help="The city.")]
 
@@ -25,7 +28,9 @@ def deploy(
     share: Annotated[
         float | None, typer.Option(help="The arm's share of customers; the others split the rest.")
     ] = None,
-    strategy: Annotated[str, typer.Option(help="The arm's: ldm-ir, ldm or offline-ip.")] = "",
+    strategy: Annotated[
+        str, typer.Option(help="The arm's: ldm-ir, ldm, adaptive or offline-ip.")
+    ] = "",
     config: ConfigOption = DEFAULT_CONFIG,
     note: NoteOption = "",
     as_json: JsonFlag = False,
@@ -35,17 +40,28 @@ def deploy(
     Example: couponry deploy models/march --city hangzhou --arm canary --share 0.1
     """
     from couponry.formats.bundle import Bundle
+    from couponry.method.ladder import Ladder
 
     loaded = Bundle.read(bundle)
     for warning in loaded.manifest.metrics.get("warnings", ()):
         warn(f"in training: {warning}")
     with connect(config) as admin:
         version = admin.upload(loaded.to_bytes())
-        ladder = ", ".join(admin.status()["cities"].get(city, {}).get("prices", ()))
+        before = _menu(admin, city)
         where = {"model_version": version, "arm": arm, "share": share, "strategy": strategy}
         change_city(admin, city, f"deployed {version}", note, as_json, deploy=where)
-    if ladder and ladder != str(loaded.ladder):
-        warn(f"the ladder was [{ladder}], and is now [{loaded.ladder}]; rollback undoes that")
+        if before and (after := _menu(admin, city)) != before:
+            kind = "ladder" if isinstance(loaded.menu, Ladder) else "menu"
+            warn(f"the {kind} was [{before}], and is now [{after}]; rollback undoes that")
+
+
+def _menu(admin: "Admin", city: str) -> str:
+    from couponry.client.status import terms_text
+
+    status = admin.status()["cities"].get(city, {})
+    coupons = status.get("coupons", {}).items()
+    listed = (f"{name}: {terms_text(c['terms'])}" for name, c in coupons if c["terms"] is not None)
+    return ", ".join(status.get("prices", ())) or "; ".join(listed)
 
 
 def rollback(

@@ -14,6 +14,20 @@ from couponry_cli.output import (
 )
 from couponry_cli.remote import connect
 
+_COLUMNS = {
+    "purchases": ("purchases", ","),
+    "average": ("average_price", ",.3f"),
+    "spend": ("spend", ",.2f"),
+    "λ": ("lambda", ".4g"),
+    "floor": ("min_average_price", ",.2f"),
+    "cap": ("max_daily_spend", ",.2f"),
+}
+_RATE_COLUMNS = {
+    "gross": ("gross", ",.2f"),
+    "rate": ("discount_rate", ".2%"),
+    "limit": ("max_discount_rate", ".2%"),
+}
+
 
 def register(app: typer.Typer) -> None:
     app.command(rich_help_panel=SERVING)(status)
@@ -30,15 +44,7 @@ def status(config: ConfigOption = DEFAULT_CONFIG, as_json: JsonFlag = False) -> 
         print_json(state)
         return
     print(f"Leader {state['leader']}, status page {state['status_page']}\n")
-    rows = []
-    for name, city in state["cities"].items():
-        limits = [_number(city[key], ",.2f") for key in ("min_average_price", "max_daily_spend")]
-        rows.append([name, city["day"], city["state"], *_results(city), *limits])
-        for arm_name, arm in city["arms"].items() if len(city["arms"]) > 1 else ():
-            rows.append([f"  {arm_name}", f"{arm['share']:.0%}", arm["strategy"], *_results(arm)])
-    print_table(
-        ["city", "day", "state", "purchases", "average", "spend", "λ", "floor", "cap"], rows
-    )
+    _print_cities(state["cities"])
     if not state["engines"]:
         print("\nNo engine is connected.")
         return
@@ -57,9 +63,26 @@ def status(config: ConfigOption = DEFAULT_CONFIG, as_json: JsonFlag = False) -> 
     )
 
 
-def _results(part: dict[str, Any]) -> list[str]:
-    forms = {"purchases": ",", "average_price": ",.3f", "spend": ",.2f", "lambda": ".4g"}
-    return [_number(part[key], form) for key, form in forms.items()]
+def _print_cities(cities: dict[str, Any]) -> None:
+    """Rates get columns only where a city has a menu, or a budget stated as one."""
+    rates = any(not c["prices"] or c["max_discount_rate"] is not None for c in cities.values())
+    columns = _COLUMNS | (_RATE_COLUMNS if rates else {})
+
+    def figures(part: dict[str, Any]) -> list[str]:
+        return [_number(part[key], form) if key in part else "" for key, form in columns.values()]
+
+    rows = []
+    for name, city in cities.items():
+        rows.append([name, city["day"], city["state"], *figures(city)])
+        for arm_name, arm in city["arms"].items() if len(city["arms"]) > 1 else ():
+            rows.append([f"  {arm_name}", f"{arm['share']:.0%}", arm["strategy"], *figures(arm)])
+    print_table(["city", "day", "state", *columns], rows)
+    for name, city in cities.items():
+        if (campaign := city["campaign"]) and campaign["max_total_spend"]:
+            print(
+                f"\n{name}'s campaign, {campaign['starts']} to {campaign['ends']}, has spent "
+                f"{campaign['spend']:,.2f} of {campaign['max_total_spend']:,.2f}."
+            )
 
 
 def _number(value: float | None, form: str) -> str:

@@ -92,19 +92,22 @@ def totals_of(database: Database, days: Mapping[str, int]) -> dict[str, DayTotal
     return totals
 
 
-def spend_by_day(database: Database, city: str, days: range) -> Counter[int]:
-    """Discounts and costs of sending, in micros."""
-    with database.read() as session:
-        rows = session.run(
-            "SELECT day, spend + sending, spend_carry + sending_carry FROM totals "
-            "WHERE day >= ? AND day < ? AND city = ?",
-            days.start,
-            days.stop,
-            city,
-        )
-    spend: Counter[int] = Counter()
-    for day, micros, carry in rows:
-        spend[day] += micros + carry * _CARRY
+def other_days_spend(
+    database: Database, campaigns: Mapping[str, range], today: Mapping[str, int]
+) -> Counter[str]:
+    """Each city's discounts and costs of sending, in micros, on its campaign's days but today."""
+    spend: Counter[str] = Counter()
+    for city, days in campaigns.items():
+        with database.read() as session:
+            rows = session.run(
+                "SELECT spend + sending, spend_carry + sending_carry FROM totals "
+                "WHERE day >= ? AND day < ? AND city = ? AND day <> ?",
+                days.start,
+                days.stop,
+                city,
+                today[city],
+            )
+        spend[city] = sum(micros + carry * _CARRY for micros, carry in rows)
     return spend
 
 

@@ -49,8 +49,13 @@ class Database(Protocol):
     def claim(self) -> None:
         """Refuse to go on if this is a second controller on a database that allows one."""
 
-    def close(self) -> None:
-        """Calls that are still waiting for the database fail."""
+    def has_older_controllers(self) -> bool:
+        """Whether any that knows only format 1 is connected."""
+
+    def interrupt(self) -> None:
+        """Fail every call that waits for a server, now and from now on."""
+
+    def close(self) -> None: ...
 
 
 def upsert(

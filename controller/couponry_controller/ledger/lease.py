@@ -19,6 +19,8 @@ class Deposed(Unavailable):
 class Lease:
     database: Database
     epoch: int
+    follows: float
+    """When the lease before it ran out; 0 for a ledger's first."""
 
     @classmethod
     def acquire(cls, database: Database, holder: str) -> "Lease | None":
@@ -26,7 +28,8 @@ class Lease:
         with database.write() as session:
             ((epoch, expires_at),) = session.run("SELECT epoch, expires_at FROM lease")
             now = session.now()
-            if database.shared and expires_at > now:
+            # One that would run for far longer than a lease was renewed on a clock that was ahead.
+            if database.shared and now < expires_at < now + 2 * LEASE_SECONDS:
                 return None
             # Following the clock keeps epochs rising when a ledger is restored or replaced.
             epoch = max(epoch + 1, int(now * 1000))
@@ -36,7 +39,7 @@ class Lease:
                 holder,
                 now + LEASE_SECONDS,
             )
-        return cls(database, epoch)
+        return cls(database, epoch, expires_at)
 
     @contextmanager
     def write(self) -> Iterator[Session]:

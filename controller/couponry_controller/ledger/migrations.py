@@ -7,7 +7,7 @@ seconds, and days are numbered as in `couponry.method.days`.
 from collections.abc import Sequence
 
 from couponry.errors import InputError
-from couponry_controller.ledger.database import Database, Session
+from couponry_controller.ledger.database import BULK_SECONDS, Database, Session
 
 MIGRATIONS = (
     """
@@ -62,6 +62,7 @@ MIGRATIONS = (
     ALTER TABLE totals ADD COLUMN spend_carry BIGINT NOT NULL DEFAULT 0;
     ALTER TABLE totals ADD COLUMN off_price_carry BIGINT NOT NULL DEFAULT 0;
     ALTER TABLE totals ADD COLUMN sending_carry BIGINT NOT NULL DEFAULT 0;
+    CREATE INDEX totals_by_city ON totals (city, day);
     CREATE TABLE sendings (
         issuer BIGINT NOT NULL, day INTEGER NOT NULL, city TEXT NOT NULL, arm TEXT NOT NULL,
         coupon_name TEXT NOT NULL, offers BIGINT NOT NULL, cost BIGINT NOT NULL,
@@ -72,7 +73,7 @@ MIGRATIONS = (
 
 def migrate(database: Database, migrations: Sequence[str] = MIGRATIONS) -> None:
     """Bring the ledger up to this release's format, in one transaction."""
-    with database.write() as session:
+    with database.write(BULK_SECONDS) as session:
         session.run("CREATE TABLE IF NOT EXISTS format_versions (version INTEGER PRIMARY KEY)")
         current = _version(session, len(migrations))
         for version, script in enumerate(migrations[current:], current + 1):

@@ -106,6 +106,16 @@ class Postgres:
     def claim(self) -> None:
         """Controllers share PostgreSQL; the lease picks their leader."""
 
+    def has_older_controllers(self) -> bool:
+        """They go by another application name, and each always holds a connection."""
+        with self.read() as session:
+            return bool(
+                session.run(
+                    "SELECT 1 FROM pg_stat_activity "
+                    "WHERE datname = current_database() AND application_name = 'couponry'"
+                )
+            )
+
     @contextmanager
     def write(self, seconds: float = CALL_SECONDS) -> Iterator[_Session]:
         with self._connection(seconds) as connection:
@@ -170,6 +180,9 @@ class Postgres:
         for connection in idle:
             connection.close()
 
-    def close(self) -> None:
+    def interrupt(self) -> None:
         self._watchdog.close()
+
+    def close(self) -> None:
+        self.interrupt()
         self._drop_idle()

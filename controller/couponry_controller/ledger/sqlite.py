@@ -78,6 +78,9 @@ class Sqlite:
                 f"another controller is using {self._path}; several need PostgreSQL"
             ) from None
 
+    def has_older_controllers(self) -> bool:
+        return False
+
     @contextmanager
     def write(self, seconds: float = CALL_SECONDS) -> Iterator[_Session]:
         """The deadline bounds the wait for a turn. Nothing can interrupt a disk."""
@@ -121,6 +124,9 @@ class Sqlite:
             if error.sqlite_errorcode in (sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CORRUPT):
                 raise Unavailable(f"the ledger {self._path} is damaged: {error}") from error
             raise
+
+    def interrupt(self) -> None:
+        """There is no server to wait for."""
 
     def close(self) -> None:
         while self._idle:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import jinja2
 
-from couponry.client.status import plain_status
+from couponry.client.status import plain_status, terms_text
 from couponry.errors import NotFound
 from couponry.method.days import day_number
 from couponry.v1.admin_pb2 import GetStatusResponse
@@ -33,6 +33,6 @@ class StatusPage:
                 raise NotFound("there is no such city")
             city = status["cities"][name]
             trace = ticks.trace_of(self._database, name, day_number(city["day"]))
-            plots = plots_of(trace, city["day_start"], city["day_end"])
-        html = self._template.render(status=status, shown=name, plots=plots)
+            plots = plots_of(trace, city)
+        html = self._template.render(status=status, shown=name, plots=plots, terms_text=terms_text)
         return "text/html; charset=utf-8", html.encode()

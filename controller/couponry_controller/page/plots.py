@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 from couponry_controller.ledger.ticks import TracePoint
 
 _Series = list[tuple[float, float | None]]
-_MIX_POINTS = 6  # trace points pooled into each point of the price mix
+_MIX_POINTS = 6  # trace points pooled into each point of the mix of coupons
 
 
 @dataclass(frozen=True)
@@ -19,25 +20,34 @@ class Plot:
     """The values at the top, the middle and the bottom."""
 
 
-def plots_of(trace: Sequence[TracePoint], start: float, end: float) -> list[Plot]:
+def plots_of(trace: Sequence[TracePoint], city: Mapping[str, Any]) -> list[Plot]:
+    """`city` is its part of the plain status."""
+    start, end = city["day_start"], city["day_end"]
     points = [((point.taken_at - start) / (end - start), point.values) for point in trace]
 
-    def series(key: str) -> _Series:
-        return [(x, values[key]) for x, values in points]
+    def series(key: str, scale: float = 1) -> _Series:
+        return [(x, values.get(key) and scale * values[key]) for x, values in points]
 
     arms = dict.fromkeys(arm for _, values in points for arm in values["lambda"])
     lambdas = {arm: [(x, values["lambda"].get(arm)) for x, values in points] for arm in arms}
     mix: dict[str, _Series] = {}
     for (_, before), (x, after) in pairwise(points[::_MIX_POINTS]):
-        new = {price: n - before["offers"].get(price, 0) for price, n in after["offers"].items()}
-        for price, count in new.items() if sum(new.values()) > 0 else ():
-            mix.setdefault(price, []).append((x, 100 * count / sum(new.values())))
-    return [
-        _plot("Average price paid", {"paid": series("average_price"), "floor": series("floor")}),
+        new = {name: n - before["offers"].get(name, 0) for name, n in after["offers"].items()}
+        for name, count in new.items() if sum(new.values()) > 0 else ():
+            mix.setdefault(name, []).append((x, 100 * count / sum(new.values())))
+    spend = {"spend": series("spend"), "cap": series("cap"), "planned": series("planned")}
+    plots = [
         _plot("λ", lambdas),
-        _plot("Coupon spend", {"spend": series("spend"), "cap": series("cap")}),
-        _plot("Price mix, % of offers", mix),
+        _plot("Coupon spend", spend),
+        _plot(f"{'Price' if city['prices'] else 'Coupon'} mix, % of offers", mix),
     ]
+    if city["min_average_price"] or (city["prices"] and city["max_discount_rate"] is None):
+        paid = {"paid": series("average_price"), "floor": series("floor")}
+        plots.insert(0, _plot("Average price paid", paid))
+    elif city["form"] != "none":
+        rate = {"spent": series("discount_rate", 100), "limit": series("max_discount_rate", 100)}
+        plots.insert(0, _plot("Discount rate, % of gross", rate))
+    return plots
 
 
 def _plot(title: str, series: Mapping[str, _Series]) -> Plot:

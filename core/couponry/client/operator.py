@@ -14,6 +14,8 @@ from couponry.config import Config
 from couponry.limits import CHUNK_BYTES
 from couponry.v1 import admin_pb2 as pb
 from couponry.v1.admin_pb2_grpc import AdminServiceStub
+from couponry.v1.controller_pb2_grpc import ControllerServiceStub
+from couponry.v1.sync_pb2 import FetchArtifactRequest
 
 
 class Admin:
@@ -22,6 +24,7 @@ class Admin:
     def __init__(self, config: Config, role: str = "operator", wait: float = 10.0) -> None:
         credentials = Credentials.from_config(config.security, role)
         self._controllers = Replicas(config.controllers, AdminServiceStub, credentials)
+        self._artifacts = Replicas(config.controllers, ControllerServiceStub, credentials)
         self._wait = wait
 
     def status(self) -> dict[str, Any]:
@@ -41,6 +44,8 @@ class Admin:
         request = pb.ChangeCityRequest(
             city=city, author=author, note=note, request_id=request_id, **change
         )
+        coupons = (change.get("add") or change.get("update") or {}).get("coupons")
+        request.coupon_order.extend(coupons if isinstance(coupons, dict) else ())
         self.status()  # fails sooner than a change, which must allow for engines loading a bundle
         return self._controllers.call(lambda stub: stub.ChangeCity, request, 45, 15)
 
@@ -55,6 +60,17 @@ class Admin:
         self.status()
         return self._controllers.call(from_the_start, None, 300).model_version
 
+    def download(self, version: str) -> bytes:
+        """A stored bundle, as `Bundle.from_bytes` reads it."""
+
+        def whole(stub: ControllerServiceStub) -> Callable[..., bytes]:
+            return lambda request, **options: b"".join(
+                part.chunk for part in stub.FetchArtifact(request, **options)
+            )
+
+        self.status()
+        return self._artifacts.call(whole, FetchArtifactRequest(version=version), 300)
+
     def rotate_key(self) -> pb.RotateTokenKeyResponse:
         request = pb.RotateTokenKeyRequest()
         return self._controllers.call(lambda stub: stub.RotateTokenKey, request, self._wait, 3)
@@ -64,3 +80,4 @@ class Admin:
 
     def __exit__(self, *_: object) -> None:
         self._controllers.close()
+        self._artifacts.close()

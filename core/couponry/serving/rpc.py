@@ -16,8 +16,14 @@ log = logging.getLogger(__name__)
 Context = grpc.aio.ServicerContext[Any, Any]
 FAILURES = Counter("couponry_failed_calls", "Calls and batch rows that failed.", ["method", "code"])
 
+
+class Conflict(InputError):
+    """The request rests on something that another has changed since."""
+
+
 _CODES: list[tuple[type[Exception], grpc.StatusCode]] = [
     (NotFound, grpc.StatusCode.NOT_FOUND),
+    (Conflict, grpc.StatusCode.ABORTED),
     (InputError, grpc.StatusCode.INVALID_ARGUMENT),
     (Unavailable, grpc.StatusCode.UNAVAILABLE),
     (Overloaded, grpc.StatusCode.RESOURCE_EXHAUSTED),

@@ -101,16 +101,21 @@ class CityStatus(_message.Message):
     PRICES_FIELD_NUMBER: _builtins.int
     DAY_START_FIELD_NUMBER: _builtins.int
     DAY_END_FIELD_NUMBER: _builtins.int
+    MAX_DISCOUNT_RATE_FIELD_NUMBER: _builtins.int
+    CAMPAIGN_FIELD_NUMBER: _builtins.int
+    MENU_FIELD_NUMBER: _builtins.int
+    COUPONS_FIELD_NUMBER: _builtins.int
+    FEATURES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The city's name."""
     day: _builtins.str
     """The local date on which the day started, or trial-N."""
     mode: _engine_pb2.Reason.ValueType
-    """ALLOCATED, or why everyone gets the list price."""
+    """ALLOCATED, or why everyone gets the baseline."""
     floor_micros: _builtins.int
     """The floor, if there is one."""
     cap_micros: _builtins.int
-    """The cap on coupon spend, if there is one."""
+    """The cap on the day's spend, if there is one."""
     pacer: _builtins.str
     """The pacer's name."""
     lambda_value: _builtins.float
@@ -119,6 +124,8 @@ class CityStatus(_message.Message):
     """Unix seconds at which the day started."""
     day_end: _builtins.float
     """Unix seconds at which it ends."""
+    max_discount_rate: _builtins.float
+    """The most of gross that may be spent, if the budget is stated that way."""
     @_builtins.property
     def sales(self) -> Global___Sales:
         """Over all arms."""
@@ -129,7 +136,23 @@ class CityStatus(_message.Message):
 
     @_builtins.property
     def prices(self) -> _containers.RepeatedCompositeFieldContainer[Global___PriceStatus]:
-        """Each price, lowest first."""
+        """Each price of a ladder, lowest first; empty for any other menu."""
+
+    @_builtins.property
+    def campaign(self) -> Global___Campaign:
+        """Set if the city has a first or a last day."""
+
+    @_builtins.property
+    def menu(self) -> _engine_pb2.Menu:
+        """The menu in force. A ladder is one too."""
+
+    @_builtins.property
+    def coupons(self) -> _containers.RepeatedCompositeFieldContainer[Global___CouponStatus]:
+        """Each coupon of the menu, then any other that has sales today."""
+
+    @_builtins.property
+    def features(self) -> _containers.RepeatedCompositeFieldContainer[Global___FeatureStatus]:
+        """Each feature that was missing or unknown in any of the day's requests, worst first."""
 
     def __init__(
         self,
@@ -146,10 +169,15 @@ class CityStatus(_message.Message):
         prices: _abc.Iterable[Global___PriceStatus] | None = ...,
         day_start: _builtins.float = ...,
         day_end: _builtins.float = ...,
+        max_discount_rate: _builtins.float | None = ...,
+        campaign: Global___Campaign | None = ...,
+        menu: _engine_pb2.Menu | None = ...,
+        coupons: _abc.Iterable[Global___CouponStatus] | None = ...,
+        features: _abc.Iterable[Global___FeatureStatus] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_micros", b"_cap_micros", "_floor_micros", b"_floor_micros", "_lambda_value", b"_lambda_value", "cap_micros", b"cap_micros", "floor_micros", b"floor_micros", "lambda_value", b"lambda_value", "sales", b"sales"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_micros", b"_cap_micros", "_floor_micros", b"_floor_micros", "_lambda_value", b"_lambda_value", "_max_discount_rate", b"_max_discount_rate", "campaign", b"campaign", "cap_micros", b"cap_micros", "floor_micros", b"floor_micros", "lambda_value", b"lambda_value", "max_discount_rate", b"max_discount_rate", "menu", b"menu", "sales", b"sales"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_micros", b"_cap_micros", "_floor_micros", b"_floor_micros", "_lambda_value", b"_lambda_value", "arms", b"arms", "cap_micros", b"cap_micros", "day", b"day", "day_end", b"day_end", "day_start", b"day_start", "floor_micros", b"floor_micros", "lambda_value", b"lambda_value", "mode", b"mode", "name", b"name", "pacer", b"pacer", "prices", b"prices", "sales", b"sales"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_micros", b"_cap_micros", "_floor_micros", b"_floor_micros", "_lambda_value", b"_lambda_value", "_max_discount_rate", b"_max_discount_rate", "arms", b"arms", "campaign", b"campaign", "cap_micros", b"cap_micros", "coupons", b"coupons", "day", b"day", "day_end", b"day_end", "day_start", b"day_start", "features", b"features", "floor_micros", b"floor_micros", "lambda_value", b"lambda_value", "max_discount_rate", b"max_discount_rate", "menu", b"menu", "mode", b"mode", "name", b"name", "pacer", b"pacer", "prices", b"prices", "sales", b"sales"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cap_micros: _TypeAlias = _typing.Literal["cap_micros"]  # noqa: Y015
     _WhichOneofArgType__cap_micros: _TypeAlias = _typing.Literal["_cap_micros", b"_cap_micros"]  # noqa: Y015
@@ -157,40 +185,113 @@ class CityStatus(_message.Message):
     _WhichOneofArgType__floor_micros: _TypeAlias = _typing.Literal["_floor_micros", b"_floor_micros"]  # noqa: Y015
     _WhichOneofReturnType__lambda_value: _TypeAlias = _typing.Literal["lambda_value"]  # noqa: Y015
     _WhichOneofArgType__lambda_value: _TypeAlias = _typing.Literal["_lambda_value", b"_lambda_value"]  # noqa: Y015
+    _WhichOneofReturnType__max_discount_rate: _TypeAlias = _typing.Literal["max_discount_rate"]  # noqa: Y015
+    _WhichOneofArgType__max_discount_rate: _TypeAlias = _typing.Literal["_max_discount_rate", b"_max_discount_rate"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__cap_micros) -> _WhichOneofReturnType__cap_micros | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__floor_micros) -> _WhichOneofReturnType__floor_micros | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__lambda_value) -> _WhichOneofReturnType__lambda_value | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_discount_rate) -> _WhichOneofReturnType__max_discount_rate | None: ...
 
 Global___CityStatus: _TypeAlias = CityStatus  # noqa: Y015
 
 @_typing.final
+class Campaign(_message.Message):
+    """The days on which a city gives coupons. Money is in the currency's unit."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STARTS_FIELD_NUMBER: _builtins.int
+    ENDS_FIELD_NUMBER: _builtins.int
+    MAX_TOTAL_SPEND_FIELD_NUMBER: _builtins.int
+    SPEND_FIELD_NUMBER: _builtins.int
+    PLANNED_TODAY_FIELD_NUMBER: _builtins.int
+    ELAPSED_FIELD_NUMBER: _builtins.int
+    starts: _builtins.str
+    """The first day, or empty."""
+    ends: _builtins.str
+    """The last day, or empty."""
+    max_total_spend: _builtins.float
+    """Its sum, if it has one."""
+    spend: _builtins.float
+    """With a sum: what its days have spent, today included."""
+    planned_today: _builtins.float
+    """With a sum: what today is planned to spend."""
+    elapsed: _builtins.float
+    """With a sum: the share of its time that has passed."""
+    def __init__(
+        self,
+        *,
+        starts: _builtins.str = ...,
+        ends: _builtins.str = ...,
+        max_total_spend: _builtins.float | None = ...,
+        spend: _builtins.float | None = ...,
+        planned_today: _builtins.float | None = ...,
+        elapsed: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_elapsed", b"_elapsed", "_max_total_spend", b"_max_total_spend", "_planned_today", b"_planned_today", "_spend", b"_spend", "elapsed", b"elapsed", "max_total_spend", b"max_total_spend", "planned_today", b"planned_today", "spend", b"spend"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_elapsed", b"_elapsed", "_max_total_spend", b"_max_total_spend", "_planned_today", b"_planned_today", "_spend", b"_spend", "elapsed", b"elapsed", "ends", b"ends", "max_total_spend", b"max_total_spend", "planned_today", b"planned_today", "spend", b"spend", "starts", b"starts"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__elapsed: _TypeAlias = _typing.Literal["elapsed"]  # noqa: Y015
+    _WhichOneofArgType__elapsed: _TypeAlias = _typing.Literal["_elapsed", b"_elapsed"]  # noqa: Y015
+    _WhichOneofReturnType__max_total_spend: _TypeAlias = _typing.Literal["max_total_spend"]  # noqa: Y015
+    _WhichOneofArgType__max_total_spend: _TypeAlias = _typing.Literal["_max_total_spend", b"_max_total_spend"]  # noqa: Y015
+    _WhichOneofReturnType__planned_today: _TypeAlias = _typing.Literal["planned_today"]  # noqa: Y015
+    _WhichOneofArgType__planned_today: _TypeAlias = _typing.Literal["_planned_today", b"_planned_today"]  # noqa: Y015
+    _WhichOneofReturnType__spend: _TypeAlias = _typing.Literal["spend"]  # noqa: Y015
+    _WhichOneofArgType__spend: _TypeAlias = _typing.Literal["_spend", b"_spend"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__elapsed) -> _WhichOneofReturnType__elapsed | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_total_spend) -> _WhichOneofReturnType__max_total_spend | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__planned_today) -> _WhichOneofReturnType__planned_today | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__spend) -> _WhichOneofReturnType__spend | None: ...
+
+Global___Campaign: _TypeAlias = Campaign  # noqa: Y015
+
+@_typing.final
 class Sales(_message.Message):
-    """A day's totals, net of refunds."""
+    """A day's totals, net of refunds. A sum in micros stops at the largest int64; a double goes on."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     PURCHASES_FIELD_NUMBER: _builtins.int
     REVENUE_MICROS_FIELD_NUMBER: _builtins.int
     SPEND_MICROS_FIELD_NUMBER: _builtins.int
+    REVENUE_FIELD_NUMBER: _builtins.int
+    DISCOUNTS_FIELD_NUMBER: _builtins.int
+    SENDING_FIELD_NUMBER: _builtins.int
     purchases: _builtins.int
     """Purchases that were not refunded in full."""
     revenue_micros: _builtins.int
     """Money kept."""
     spend_micros: _builtins.int
-    """The coupons of those purchases."""
+    """The discounts of those purchases, and all costs of sending."""
+    revenue: _builtins.float
+    """Money kept, in the currency's unit."""
+    discounts: _builtins.float
+    """The discounts, likewise. Gross is revenue plus discounts."""
+    sending: _builtins.float
+    """The costs of sending, likewise."""
     def __init__(
         self,
         *,
         purchases: _builtins.int = ...,
         revenue_micros: _builtins.int = ...,
         spend_micros: _builtins.int = ...,
+        revenue: _builtins.float = ...,
+        discounts: _builtins.float = ...,
+        sending: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["purchases", b"purchases", "revenue_micros", b"revenue_micros", "spend_micros", b"spend_micros"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["discounts", b"discounts", "purchases", b"purchases", "revenue", b"revenue", "revenue_micros", b"revenue_micros", "sending", b"sending", "spend_micros", b"spend_micros"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -208,6 +309,9 @@ class ArmStatus(_message.Message):
     MODEL_VERSION_FIELD_NUMBER: _builtins.int
     LAMBDA_VALUE_FIELD_NUMBER: _builtins.int
     SALES_FIELD_NUMBER: _builtins.int
+    MODEL_SINCE_FIELD_NUMBER: _builtins.int
+    PREDICTED_PURCHASES_FIELD_NUMBER: _builtins.int
+    OBSERVED_PURCHASES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The arm's name."""
     strategy: _builtins.str
@@ -218,6 +322,12 @@ class ArmStatus(_message.Message):
     """Its bundle, if any."""
     lambda_value: _builtins.float
     """Its λ, if it is paced."""
+    model_since: _builtins.float
+    """Unix seconds at which the city first got this bundle."""
+    predicted_purchases: _builtins.float
+    """If it is paced: the purchases that its bundle predicted, for offers that have had time to sell."""
+    observed_purchases: _builtins.float
+    """The purchases that those offers brought."""
     @_builtins.property
     def sales(self) -> Global___Sales:
         """Its totals."""
@@ -231,16 +341,100 @@ class ArmStatus(_message.Message):
         model_version: _builtins.str = ...,
         lambda_value: _builtins.float | None = ...,
         sales: Global___Sales | None = ...,
+        model_since: _builtins.float | None = ...,
+        predicted_purchases: _builtins.float | None = ...,
+        observed_purchases: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_lambda_value", b"_lambda_value", "lambda_value", b"lambda_value", "sales", b"sales"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_lambda_value", b"_lambda_value", "_model_since", b"_model_since", "_observed_purchases", b"_observed_purchases", "_predicted_purchases", b"_predicted_purchases", "lambda_value", b"lambda_value", "model_since", b"model_since", "observed_purchases", b"observed_purchases", "predicted_purchases", b"predicted_purchases", "sales", b"sales"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_lambda_value", b"_lambda_value", "lambda_value", b"lambda_value", "model_version", b"model_version", "name", b"name", "sales", b"sales", "share", b"share", "strategy", b"strategy"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_lambda_value", b"_lambda_value", "_model_since", b"_model_since", "_observed_purchases", b"_observed_purchases", "_predicted_purchases", b"_predicted_purchases", "lambda_value", b"lambda_value", "model_since", b"model_since", "model_version", b"model_version", "name", b"name", "observed_purchases", b"observed_purchases", "predicted_purchases", b"predicted_purchases", "sales", b"sales", "share", b"share", "strategy", b"strategy"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__lambda_value: _TypeAlias = _typing.Literal["lambda_value"]  # noqa: Y015
     _WhichOneofArgType__lambda_value: _TypeAlias = _typing.Literal["_lambda_value", b"_lambda_value"]  # noqa: Y015
+    _WhichOneofReturnType__model_since: _TypeAlias = _typing.Literal["model_since"]  # noqa: Y015
+    _WhichOneofArgType__model_since: _TypeAlias = _typing.Literal["_model_since", b"_model_since"]  # noqa: Y015
+    _WhichOneofReturnType__observed_purchases: _TypeAlias = _typing.Literal["observed_purchases"]  # noqa: Y015
+    _WhichOneofArgType__observed_purchases: _TypeAlias = _typing.Literal["_observed_purchases", b"_observed_purchases"]  # noqa: Y015
+    _WhichOneofReturnType__predicted_purchases: _TypeAlias = _typing.Literal["predicted_purchases"]  # noqa: Y015
+    _WhichOneofArgType__predicted_purchases: _TypeAlias = _typing.Literal["_predicted_purchases", b"_predicted_purchases"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__lambda_value) -> _WhichOneofReturnType__lambda_value | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__model_since) -> _WhichOneofReturnType__model_since | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__observed_purchases) -> _WhichOneofReturnType__observed_purchases | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__predicted_purchases) -> _WhichOneofReturnType__predicted_purchases | None: ...
 
 Global___ArmStatus: _TypeAlias = ArmStatus  # noqa: Y015
+
+@_typing.final
+class CouponStatus(_message.Message):
+    """One coupon's current day."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    OFFERS_FIELD_NUMBER: _builtins.int
+    SALES_FIELD_NUMBER: _builtins.int
+    PCOC_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """The coupon's name."""
+    offers: _builtins.int
+    """Offers that the arms chose, as far as engines have reported them."""
+    pcoc: _builtins.float
+    """Predicted over observed purchases, in arms with a model, once there are any."""
+    @_builtins.property
+    def sales(self) -> Global___Sales:
+        """Its totals."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        offers: _builtins.int = ...,
+        sales: Global___Sales | None = ...,
+        pcoc: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_pcoc", b"_pcoc", "pcoc", b"pcoc", "sales", b"sales"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_pcoc", b"_pcoc", "name", b"name", "offers", b"offers", "pcoc", b"pcoc", "sales", b"sales"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__pcoc: _TypeAlias = _typing.Literal["pcoc"]  # noqa: Y015
+    _WhichOneofArgType__pcoc: _TypeAlias = _typing.Literal["_pcoc", b"_pcoc"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__pcoc) -> _WhichOneofReturnType__pcoc | None: ...
+
+Global___CouponStatus: _TypeAlias = CouponStatus  # noqa: Y015
+
+@_typing.final
+class FeatureStatus(_message.Message):
+    """How often a feature was of no use in the day's requests."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    MISSING_FIELD_NUMBER: _builtins.int
+    UNKNOWN_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """The feature's name."""
+    missing: _builtins.float
+    """The share of offers for which it had no value."""
+    unknown: _builtins.float
+    """The share for which it had a category that the model does not know."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        missing: _builtins.float = ...,
+        unknown: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["missing", b"missing", "name", b"name", "unknown", b"unknown"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FeatureStatus: _TypeAlias = FeatureStatus  # noqa: Y015
 
 @_typing.final
 class PriceStatus(_message.Message):
@@ -353,6 +547,8 @@ class ChangeCityRequest(_message.Message):
     DEPLOY_FIELD_NUMBER: _builtins.int
     ROLL_BACK_FIELD_NUMBER: _builtins.int
     REMOVE_FIELD_NUMBER: _builtins.int
+    REMARK_FIELD_NUMBER: _builtins.int
+    COUPON_ORDER_FIELD_NUMBER: _builtins.int
     city: _builtins.str
     """The city's name."""
     author: _builtins.str
@@ -381,6 +577,14 @@ class ChangeCityRequest(_message.Message):
     def remove(self) -> Global___Remove:
         """Removes a city that was added by command. Its totals and history stay in the ledger."""
 
+    @_builtins.property
+    def remark(self) -> Global___Remark:
+        """Changes nothing, and puts `note` on the record."""
+
+    @_builtins.property
+    def coupon_order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The names under `coupons` in `add` or `update`, baseline first, since a Struct keeps no order."""
+
     def __init__(
         self,
         *,
@@ -393,12 +597,14 @@ class ChangeCityRequest(_message.Message):
         deploy: Global___Deploy | None = ...,
         roll_back: Global___RollBack | None = ...,
         remove: Global___Remove | None = ...,
+        remark: Global___Remark | None = ...,
+        coupon_order: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["add", b"add", "change", b"change", "deploy", b"deploy", "remove", b"remove", "roll_back", b"roll_back", "update", b"update"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["add", b"add", "change", b"change", "deploy", b"deploy", "remark", b"remark", "remove", b"remove", "roll_back", b"roll_back", "update", b"update"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["add", b"add", "author", b"author", "change", b"change", "city", b"city", "deploy", b"deploy", "note", b"note", "remove", b"remove", "request_id", b"request_id", "roll_back", b"roll_back", "update", b"update"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["add", b"add", "author", b"author", "change", b"change", "city", b"city", "coupon_order", b"coupon_order", "deploy", b"deploy", "note", b"note", "remark", b"remark", "remove", b"remove", "request_id", b"request_id", "roll_back", b"roll_back", "update", b"update"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_change: _TypeAlias = _typing.Literal["add", "update", "deploy", "roll_back", "remove"]  # noqa: Y015
+    _WhichOneofReturnType_change: _TypeAlias = _typing.Literal["add", "update", "deploy", "roll_back", "remove", "remark"]  # noqa: Y015
     _WhichOneofArgType_change: _TypeAlias = _typing.Literal["change", b"change"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_change) -> _WhichOneofReturnType_change | None: ...
 
@@ -414,6 +620,7 @@ class Deploy(_message.Message):
     ARM_FIELD_NUMBER: _builtins.int
     SHARE_FIELD_NUMBER: _builtins.int
     STRATEGY_FIELD_NUMBER: _builtins.int
+    REPLACES_FIELD_NUMBER: _builtins.int
     model_version: _builtins.str
     """From UploadBundle."""
     arm: _builtins.str
@@ -422,6 +629,8 @@ class Deploy(_message.Message):
     """The arm's share. The other arms split the rest in their present proportions."""
     strategy: _builtins.str
     """The arm's strategy. A new arm's default is ldm-ir, or offline-ip for a bundle with a plan."""
+    replaces: _builtins.str
+    """If given, the deploy fails with ABORTED unless this is the version that it replaces; empty is none."""
     def __init__(
         self,
         *,
@@ -429,16 +638,39 @@ class Deploy(_message.Message):
         arm: _builtins.str = ...,
         share: _builtins.float | None = ...,
         strategy: _builtins.str = ...,
+        replaces: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_share", b"_share", "share", b"share"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_replaces", b"_replaces", "_share", b"_share", "replaces", b"replaces", "share", b"share"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_share", b"_share", "arm", b"arm", "model_version", b"model_version", "share", b"share", "strategy", b"strategy"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_replaces", b"_replaces", "_share", b"_share", "arm", b"arm", "model_version", b"model_version", "replaces", b"replaces", "share", b"share", "strategy", b"strategy"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__replaces: _TypeAlias = _typing.Literal["replaces"]  # noqa: Y015
+    _WhichOneofArgType__replaces: _TypeAlias = _typing.Literal["_replaces", b"_replaces"]  # noqa: Y015
     _WhichOneofReturnType__share: _TypeAlias = _typing.Literal["share"]  # noqa: Y015
     _WhichOneofArgType__share: _TypeAlias = _typing.Literal["_share", b"_share"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__replaces) -> _WhichOneofReturnType__replaces | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__share) -> _WhichOneofReturnType__share | None: ...
 
 Global___Deploy: _TypeAlias = Deploy  # noqa: Y015
+
+@_typing.final
+class Remark(_message.Message):
+    """Has no options."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Remark: _TypeAlias = Remark  # noqa: Y015
 
 @_typing.final
 class RollBack(_message.Message):
@@ -560,6 +792,7 @@ class ListChangesResponse(_message.Message):
 
     SETTINGS_FIELD_NUMBER: _builtins.int
     CHANGES_FIELD_NUMBER: _builtins.int
+    COUPON_ORDER_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def settings(self) -> _struct_pb2.Struct:
         """The settings now in force, defaults included."""
@@ -568,15 +801,20 @@ class ListChangesResponse(_message.Message):
     def changes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Change]:
         """The latest 1,000 changes, oldest first."""
 
+    @_builtins.property
+    def coupon_order(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The names under `coupons` in the settings, baseline first."""
+
     def __init__(
         self,
         *,
         settings: _struct_pb2.Struct | None = ...,
         changes: _abc.Iterable[Global___Change] | None = ...,
+        coupon_order: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["changes", b"changes", "settings", b"settings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["changes", b"changes", "coupon_order", b"coupon_order", "settings", b"settings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -597,7 +835,7 @@ class Change(_message.Message):
     made_at: _builtins.float
     """Unix seconds."""
     kind: _builtins.str
-    """file, add, update, deploy, roll_back or remove."""
+    """file, add, update, deploy, roll_back, remove or remark."""
     author: _builtins.str
     """As the request gave it, or the controller that read the file."""
     note: _builtins.str

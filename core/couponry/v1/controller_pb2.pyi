@@ -77,7 +77,7 @@ Global___ReportPurchasesRequest: _TypeAlias = ReportPurchasesRequest  # noqa: Y0
 
 @_typing.final
 class Purchase(_message.Message):
-    """A customer paid the price of an offer. It counts on the offer's day."""
+    """A customer bought with an offer, whose terms set the discount. It counts on the offer's day."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -90,9 +90,13 @@ class Purchase(_message.Message):
     offer_token: _builtins.str
     """The offer's token. One offer pays for one purchase."""
     basket_micros: _builtins.int
-    """The whole order before its discount. Absent means the list price, or the basket of the offer."""
+    """The whole order before its discount. Absent means the list price, or the basket of the offer;
+    with neither, a city of the AMOUNT form refuses the purchase.
+    """
     discount_micros: _builtins.int
-    """The discount really given, if it was less than the coupon's terms give on that basket."""
+    """The discount really given, if the terms give more on that basket. A percentage may be rounded up
+    to the next 0.01; anything larger is refused.
+    """
     def __init__(
         self,
         *,
@@ -178,7 +182,9 @@ class Refund(_message.Message):
     purchase_id: _builtins.str
     """The purchase, which may be reported later."""
     amount_micros: _builtins.int
-    """A positive amount, capped at what is left of the purchase. Absent means all that is left."""
+    """A positive amount, capped at what is left of the purchase. Absent means all that is left.
+    The discount stays spent until nothing paid is left, which for a free order is at once.
+    """
     def __init__(
         self,
         *,
@@ -222,7 +228,7 @@ Global___ReportRefundsResponse: _TypeAlias = ReportRefundsResponse  # noqa: Y015
 
 @_typing.final
 class Outcome(_message.Message):
-    """What became of one purchase or refund. Every outcome is final: do not send it again."""
+    """What became of one purchase or refund. Every outcome is final: do not send it again unchanged."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
