@@ -80,14 +80,13 @@ static_resources:
                               host_selection_retry_max_attempts: 3
 
   clusters:
-    - &replicas
-      name: engines
+    - name: engines
       load_assignment:
         cluster_name: engines
         endpoints:
           - lb_endpoints:
               - endpoint: {address: {socket_address: {address: couponry-engine, port_value: 50051}}}
-      cluster_type:
+      cluster_type: &dns
         name: envoy.cluster.dns
         typed_config:
           "@type": type.googleapis.com/envoy.extensions.clusters.dns.v3.DnsCluster
@@ -96,24 +95,24 @@ static_resources:
       connect_timeout: 1s
       lb_policy: ROUND_ROBIN
       # By default Envoy allows 3 retries at once, and a dying replica needs one per open call.
-      circuit_breakers:
+      circuit_breakers: &retries
         thresholds:
           - retry_budget: {budget_percent: {value: 50}, min_retry_concurrency: 100}
       ignore_health_on_host_removal: true
-      health_checks:
+      health_checks: &checks
         - grpc_health_check: {}
           interval: 1s
           no_traffic_interval: 1s
           timeout: 2s
           unhealthy_threshold: 2
           healthy_threshold: 1
-      typed_extension_protocol_options:
+      typed_extension_protocol_options: &http2
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
           explicit_http_config:
             # A connection reaches one worker, so a busy Envoy opens more of them.
             http2_protocol_options: {max_concurrent_streams: 16}
-      transport_socket:
+      transport_socket: &tls
         name: envoy.transport_sockets.tls
         typed_config:
           "@type": type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext
@@ -124,10 +123,18 @@ static_resources:
               trusted_ca: {filename: /run/secrets/ca.crt}
               match_typed_subject_alt_names: [{san_type: DNS, matcher: {exact: couponry}}]
 
-    - <<: *replicas
-      name: controllers
+    # Envoy reads YAML's aliases, but not its merge key.
+    - name: controllers
       load_assignment:
         cluster_name: controllers
         endpoints:
           - lb_endpoints:
               - endpoint: {address: {socket_address: {address: couponry-controller, port_value: 50052}}}
+      cluster_type: *dns
+      connect_timeout: 1s
+      lb_policy: ROUND_ROBIN
+      circuit_breakers: *retries
+      ignore_health_on_host_removal: true
+      health_checks: *checks
+      typed_extension_protocol_options: *http2
+      transport_socket: *tls

@@ -1,5 +1,6 @@
 """The shipped configs and secrets, run as processes with only addresses and paths replaced.
 
+They are replaced as text: a file that went through another parser could hide a fault from its own.
 The tests run in order: the last ones kill servers.
 """
 
@@ -8,6 +9,7 @@ import itertools
 import json
 import os
 import re
+import shutil
 import signal
 import ssl
 import subprocess
@@ -48,8 +50,10 @@ def ending(process):
         process.wait()
 
 
-def socket_address(address):
-    return {"socket_address": {"address": "127.0.0.1", "port_value": int(address.split(":")[1])}}
+def repeat_line(text, pattern, replacements):
+    """Write the one line that has `pattern` once for each replacement."""
+    (line,) = re.findall(f".*{pattern}.*\n", text)
+    return text.replace(line, "".join(re.sub(pattern, new, line) for new in replacements))
 
 
 class Deployment:
@@ -85,17 +89,18 @@ class Deployment:
     def start_envoy(self):
         descriptors = [sys.executable, DEPLOY / "envoy/descriptors.py", "couponry.binpb"]
         subprocess.run(descriptors, cwd=self.folder, check=True)
-        config = yaml.safe_load(self.local("envoy/envoy.yaml"))
-        config["admin"]["address"] = socket_address(self.envoy_admin)
-        (listener,) = config["static_resources"]["listeners"]
-        listener["address"] = socket_address(self.envoy)
-        for cluster in config["static_resources"]["clusters"]:
-            cluster["load_assignment"]["endpoints"][0]["lb_endpoints"] = [
-                {"endpoint": {"address": socket_address(server.address)}}
-                for server in getattr(self, cluster["name"])
-            ]
-        (self.folder / "envoy.json").write_text(json.dumps(config))
-        command = [Path(sys.executable).with_name("envoy"), "--config-path", "envoy.json"]
+        text = self.local("envoy/envoy.yaml")
+        for port, addresses in {
+            9901: [self.envoy_admin],
+            8443: [self.envoy],
+            50051: [engine.address for engine in self.engines],
+            50052: [controller.address for controller in self.controllers],
+        }.items():
+            shipped = rf"address: [\w.-]+, port_value: {port}"
+            local = [f"address: {one.replace(':', ', port_value: ')}" for one in addresses]
+            text = repeat_line(text, shipped, local)
+        (self.folder / "envoy.yaml").write_text(text, encoding="utf-8")
+        command = [Path(sys.executable).with_name("envoy"), "--config-path", "envoy.yaml"]
         options = ["--disable-hot-restart", "--concurrency", "1", "--log-path", "envoy.log"]
         return subprocess.Popen([*command, *options], cwd=self.folder)
 
@@ -249,13 +254,16 @@ def test_calls_on_one_grpc_connection_reach_both_engines(deployed):
 
 
 def test_prometheus_scrapes_every_server_with_its_key(deployed):
-    config, address = yaml.safe_load(deployed.local("monitoring/prometheus.yml")), free_address()
-    config["rule_files"] = [str(DEPLOY / "monitoring" / file) for file in config["rule_files"]]
-    config["global"]["scrape_interval"] = "2s"
-    (job,) = config["scrape_configs"]
-    del job["dns_sd_configs"]
-    job["static_configs"] = [{"targets": [server.http for server in deployed.probes]}]
-    (deployed.folder / "prometheus.yml").write_text(json.dumps(config))
+    text, address = deployed.local("monitoring/prometheus.yml"), free_address()
+    text = text.replace("dns_sd_configs", "static_configs").replace("15s", "2s")
+    for kind in ("engine", "controller"):
+        targets = [f"targets: ['{one.http}']" for one in deployed.probes if one.kind == kind]
+        text = repeat_line(text, rf"names: \[couponry-{kind}\], type: A, port: \d+", targets)
+    (deployed.folder / "prometheus.yml").write_text(text)
+    shutil.copy(DEPLOY / "monitoring/rules.yml", deployed.folder)
+    (deployed.folder / "shipped.yml").write_text(deployed.local("monitoring/prometheus.yml"))
+    check = [need("promtool"), "check", "config", "shipped.yml"]
+    subprocess.run(check, cwd=deployed.folder, check=True)
 
     def value(query):
         url = f"http://{address}/api/v1/query?{urlencode({'query': query})}"
