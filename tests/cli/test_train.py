@@ -44,7 +44,7 @@ def test_summary_goes_to_stdout_and_warnings_to_stderr(train):
     assert code == 0
     assert "1,500 rows" in out
     assert "PCOC by price" in out
-    assert "warning: feature 'purchased' looks like a leak" in err
+    assert "warning: left out of the features: 'purchased', which looks like a leak" in err
 
 
 def test_own_model_is_bundled(train):

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from benchmarks.models import share_of_gain
+from benchmarks.gain import share_of_gain
 from couponry.errors import InputError
 from couponry.formats.model import Model
 from couponry_evaluation.synthetic import SyntheticCity
@@ -41,7 +41,7 @@ def test_workers_fit_on_rows_that_the_client_never_sees(address, tmp_path, monke
     assert metrics["parity_max_error"] < 1e-5
     crowd = CITY.customers(3000, rng)
     curves = Model(bundle).curves(np.column_stack([crowd, np.zeros(3000, np.float32)]))
-    assert share_of_gain(curves, CITY.curves(crowd), CITY) > 0.75
+    assert share_of_gain(curves, CITY.curves(crowd), CITY.ladder) > 0.75
 
 
 def test_bad_row_outside_the_sample_is_refused(address, tmp_path, monkeypatch):

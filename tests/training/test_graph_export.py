@@ -10,12 +10,14 @@ from sklearn.isotonic import IsotonicRegression
 
 from couponry.errors import InputError
 from couponry.formats.bundle import GRAPH, Bundle
-from couponry.formats.model import Model
+from couponry.formats.model import CURVE, Model
 from couponry.formats.schema import Feature, Schema
 from couponry.method.ladder import Ladder
 from couponry_training.graph.assembly import check_parity, export
 from couponry_training.models.calibration import Calibration
+from couponry_training.models.demand import Demand
 from couponry_training.models.forest import Forest
+from couponry_training.models.grid import Grid
 from couponry_training.models.margins import MarginModel
 
 PRICES = np.array([4.4, 6.8, 8.5, 10.1, 11.3])
@@ -36,13 +38,17 @@ def boosted(inputs, purchased, rounds=8, **settings):
     return xgboost.train(settings, xgboost.DMatrix(inputs, purchased), rounds)
 
 
-def bundled(model, calibration=None, schema=SCHEMA):
-    graph = export(model, calibration, schema)
-    return Bundle.build(Ladder.of(model.grid), schema, graph, np.zeros((0, len(model.grid))), {})
+def finished(model, prices=PRICES, calibration=None):
+    return Demand(Grid(Ladder.of(prices), prices, prices), {CURVE: model}, calibration)
+
+
+def bundled(model, prices=PRICES, calibration=None, schema=SCHEMA):
+    graph = export(finished(model, prices, calibration), schema)
+    return Bundle.build(Ladder.of(prices), schema, graph, np.zeros((0, len(prices))), {})
 
 
 def served(booster, prices=PRICES, schema=SCHEMA):
-    return Model(bundled(MarginModel.of(Forest(booster, COLUMNS), prices), schema=schema))
+    return Model(bundled(MarginModel.at(Forest(booster, COLUMNS), prices), prices, schema=schema))
 
 
 def native(booster, features, prices=PRICES, **how):
@@ -70,7 +76,7 @@ def test_folded_trees_match_xgboost_with_missing_values_and_values_on_thresholds
 @given(st.lists(st.floats(-16, 16), min_size=2, max_size=64))
 def test_projection_is_least_squares_and_never_rises(margins):
     prices = np.arange(1.0, len(margins) + 1)
-    model = Model(bundled(MarginModel(prices, np.array(margins))))
+    model = Model(bundled(MarginModel(np.array(margins)), prices))
     customer = np.zeros((1, 3), np.float32)
     raw, curve = model.curves(customer, projected=False)[0], model.curves(customer)[0]
     expected = IsotonicRegression(increasing=False).fit_transform(prices, raw.astype(float))
@@ -81,7 +87,7 @@ def test_projection_is_least_squares_and_never_rises(margins):
 def test_graph_is_valid_onnx_and_does_not_grow_with_the_ladder():
     prices = np.linspace(1, 20, 50)
     forest = Forest(boosted(*offers(prices=prices), rounds=20), COLUMNS)
-    graph = onnx.load_from_string(bundled(MarginModel.of(forest, prices)).files[GRAPH])
+    graph = onnx.load_from_string(bundled(MarginModel.at(forest, prices), prices).files[GRAPH])
     onnx.checker.check_model(graph, full_check=True)
     attributes = [attribute for node in graph.graph.node for attribute in node.attribute]
     leaves = sum(len(each.ints) for each in attributes if each.name == "leaf_targetids")
@@ -124,7 +130,7 @@ def test_trees_past_the_early_stopping_point_are_left_out():
 @pytest.mark.parametrize("kind", ["dart", "gblinear"])
 def test_other_boosters_are_refused_by_name(kind):
     with pytest.raises(InputError, match=kind):
-        Forest(boosted(*offers(), booster=kind), COLUMNS)
+        Forest(boosted(*offers(), booster=kind, rate_drop=0.3, verbosity=0), COLUMNS)
 
 
 def test_code_outside_the_vocabulary_scores_as_missing():
@@ -142,13 +148,13 @@ def test_code_outside_the_vocabulary_scores_as_missing():
 def test_calibration_interpolates_between_its_knots():
     table = Calibration(np.array([0, 0.2, 0.6, 1]), np.array([0, 0.1, 0.8, 1]))
     scores = np.array([0.9, 0.6, 0.5, 0.21, 0.05])
-    model = Model(bundled(MarginModel(PRICES, np.log(scores / (1 - scores))), table))
+    model = Model(bundled(MarginModel(np.log(scores / (1 - scores))), calibration=table))
     expected = np.interp(scores, table.scores, table.conversions)
     np.testing.assert_allclose(model.curves(np.zeros((1, 3), np.float32))[0], expected, atol=1e-6)
 
 
 def test_extreme_margins_give_conversions_that_are_safe_to_divide_by():
-    model = Model(bundled(MarginModel(PRICES, np.array([200.0, 20, 0, -20, -200]))))
+    model = Model(bundled(MarginModel(np.array([200.0, 20, 0, -20, -200]))))
     curve = model.curves(np.zeros((1, 3), np.float32))[0]
     assert 0 < curve.min() < 2e-6
     assert 1 - 2e-6 < curve.max() < 1
@@ -158,10 +164,10 @@ def test_parity_check_catches_a_graph_that_differs_only_on_missing_values():
     inputs, _ = offers()
     inputs = np.where(np.isnan(inputs), inputs, np.float32(1))
     hopeful, plain = (
-        MarginModel.of(Forest(boosted(inputs, missing, base_score=0.5), COLUMNS), PRICES)
+        MarginModel.at(Forest(boosted(inputs, missing, base_score=0.5), COLUMNS), PRICES)
         for missing in (np.isnan(inputs[:, 0]), np.zeros(len(inputs)))
     )
     complete = np.ones((50, 3), np.float32)
-    assert check_parity(bundled(hopeful), hopeful, None, complete) < 1e-6
+    assert check_parity(Model(bundled(hopeful)), finished(hopeful), complete) < 1e-6
     with pytest.raises(InputError, match=r"differs from the native model by 0\.9"):
-        check_parity(bundled(plain), hopeful, None, complete)
+        check_parity(Model(bundled(plain)), finished(hopeful), complete)

@@ -15,7 +15,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from couponry.errors import InputError
 from couponry.formats.model import Model
 from couponry_evaluation.synthetic import SyntheticCity
-from couponry_training import bundling
+from couponry_training.models import learning
 from couponry_training.training import train
 from tests.training.packed_table import pack_table
 
@@ -29,7 +29,7 @@ IN_ORDER = [*(f"x{n}" for n in range(6)), "price"]
 
 @pytest.fixture
 def uncalibrated(monkeypatch):
-    monkeypatch.setattr(bundling, "calibrate", lambda *_: None)
+    monkeypatch.setattr(learning, "calibrate", lambda *_: None)
 
 
 def assert_serves(source, predict, log=LOG, customers=None):
@@ -89,8 +89,8 @@ def test_pipeline_that_encodes_text_and_cannot_take_missing_values(as_onnx, unca
     )
     bundle = assert_serves(source, lambda rows: model.predict_proba(rows[names])[:, 1], log)
     assert "missing values in 'tier', 'x1'" in bundle.manifest.metrics["warnings"][-1]
-    blank, usual = Model(bundle).curves(np.array([[np.nan, np.nan], [0, log["x1"].median()]], "f4"))
-    np.testing.assert_allclose(blank, usual, atol=0.01)
+    blank = Model(bundle).curves(np.full((1, 2), np.nan, "f4"))[0]
+    np.testing.assert_allclose(blank, bundle.curves.mean(axis=0), atol=0.01)
     with pytest.raises(InputError, match="cannot be converted to ONNX and run"):
         train(log.assign(tier=np.where(log["x0"] > 2, "platinum", log["tier"])), model=source)
 

@@ -5,12 +5,11 @@ import polars as pl
 import pytest
 from causaldata import thornton_hiv
 
-from benchmarks.models import share_of_gain
+from benchmarks.gain import share_of_gain
 from couponry.errors import InputError
 from couponry.formats.model import Model
 from couponry_evaluation.synthetic import SyntheticCity
 from couponry_training.logs import read_log
-from couponry_training.models import fitting
 from couponry_training.models.families import FAMILIES
 from couponry_training.training import train
 from tests.training.packed_table import pack_table
@@ -42,7 +41,7 @@ def bundle():
 
 
 def test_blend_earns_most_of_the_attainable_gain(bundle):
-    assert share_of_gain(Model(bundle).curves(CROWD), CITY.curves(CROWD), CITY) > 0.7
+    assert share_of_gain(Model(bundle).curves(CROWD), CITY.curves(CROWD), CITY.ladder) > 0.7
 
 
 def test_bundle_carries_its_metrics_and_held_out_curves(bundle):
@@ -53,9 +52,9 @@ def test_bundle_carries_its_metrics_and_held_out_curves(bundle):
     assert list(metrics["pcoc_by_price"]) == ["8", "10", "12", "14", "16"]
     assert metrics["parity_max_error"] < 1e-5
     assert metrics["log_fingerprint"] == read_log(city_log(20_000)).fingerprint
-    assert set(metrics["candidates"]) == {*FAMILIES, "blend"}
+    assert set(metrics["candidates"]) > {"unpersonalised", "linear", "blend"}
     assert metrics["warnings"] == []
-    assert bundle.curves.shape == (2 * metrics["held_out_rows"], 5)
+    assert bundle.curves.shape == (metrics["held_out_rows"], 5) == (20_000, 5)
     np.testing.assert_allclose(bundle.curves.mean(0), CITY.curves(CROWD).mean(0), atol=0.025)
 
 
@@ -88,7 +87,7 @@ def test_metrics_of_pure_noise_are_not_flattered_by_fitting_or_choosing():
     log = city_log(8000).with_columns(purchased=rng.random(8000) < 0.3)
     metrics = train(log).manifest.metrics
     assert metrics["auc"] == pytest.approx(0.5, abs=0.05)
-    assert list(metrics["shape_weights"]) == ["unpersonalised"]
+    assert not metrics["responses_differ"]
 
 
 def test_log_with_no_features_gives_one_curve_for_everyone():
@@ -189,13 +188,6 @@ def test_prices_a_millionth_apart_do_not_flatten_the_curve():
     prices = rng.choice([5, 10, 10.000001, 20], 3000)
     curve = train(drawn(rng, prices, 0.7 - prices / 40)).curves[0]
     np.testing.assert_allclose(curve, [0.575, 0.45, 0.45, 0.2], atol=0.05)
-
-
-def test_large_log_refits_only_the_families_that_did_well_in_a_trial(monkeypatch):
-    monkeypatch.setattr(fitting, "TRIAL_ROWS", 4000)
-    trained = train(city_log(20_000))
-    assert 3 <= len(trained.manifest.metrics["candidates"]) <= 4
-    assert share_of_gain(Model(trained).curves(CROWD), CITY.curves(CROWD), CITY) > 0.7
 
 
 @pytest.mark.parametrize("seed", range(4))

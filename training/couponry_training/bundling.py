@@ -1,61 +1,47 @@
-"""From a chosen model to a bundle: calibrate, export, check and measure."""
+"""From a finished model to a bundle: export, check and measure."""
 
 from typing import Any
 
 import numpy as np
 
-from couponry.arrays import Floats
 from couponry.formats.bundle import Bundle
 from couponry.formats.model import Model
-from couponry.formats.schema import Schema
-from couponry.limits import MAX_BATCH
+from couponry.method.curves import Curves
 from couponry.method.ladder import Ladder
-from couponry_training.fit_quality import measure
-from couponry_training.graph.assembly import check_parity, export
-from couponry_training.models.calibration import calibrate
-from couponry_training.models.margins import MarginModel, at_own_price, conversions, interpolation
-from couponry_training.models.rows import Division, Rows
+from couponry_training.fit_quality import Quality, drivers
+from couponry_training.graph.assembly import check_parity, export, separated, with_gaps
+from couponry_training.logs import Log
+from couponry_training.models.learning import Learnt
 
-_MOST_CURVES, _FEWEST_CURVES = 20_000, 1_000
+_MOST_CURVES, _CHECKED, _REFERENCE_ROWS = 20_000, 1_000, 8
 
 
-def make_bundle(
-    fitted: MarginModel, ladder: Ladder, schema: Schema, rows: Division, facts: dict[str, Any]
-) -> Bundle:
-    """`facts` go into the bundle's metrics, beside those measured here."""
-
-    def scores(some: Rows) -> Floats:
-        return conversions(at_own_price(fitted.margins(some.features()), fitted.grid, some.prices))
-
-    calibration = calibrate(scores(rows.choosing), rows.choosing.purchased, rows.choosing.weights)
-    prices = np.array(ladder.prices)
-    model = fitted @ interpolation(fitted.grid, prices)
-    graph = export(model, calibration, schema)
-    draft = Bundle.build(ladder, schema, graph, np.zeros((0, len(ladder))), {})
-
-    # A tiny log has too few held-out customers to solve a first λ from, so others make it up.
-    crowd = np.vstack([part[:_MOST_CURVES].features() for part in (rows.reporting, rows.choosing)])
-    extra = rows.fitting[: max(_FEWEST_CURVES - len(crowd), 0)].features()
-    crowd = np.vstack([crowd[:_MOST_CURVES], extra])
-    parity = check_parity(draft, model, calibration, crowd)
-
-    served, reporting = Model(draft), rows.reporting
-
-    def curves(features: Floats, projected: bool = True) -> Floats:
-        blocks = np.array_split(features, len(features) // MAX_BATCH + 1)
-        return np.vstack([served.curves(block, projected) for block in blocks])
-
-    chances = at_own_price(curves(reporting.features()), prices, reporting.prices)
-    beyond = np.flatnonzero(~np.isclose(reporting.prices, reporting.prices.clip(*prices[[0, -1]])))
-    if len(beyond):  # a finished curve does not reach prices past the ends of the ladder
-        raw = scores(reporting[beyond])
-        chances[beyond] = calibration.apply(raw) if calibration else raw
+def make_bundle(learnt: Learnt, log: Log, facts: dict[str, Any], warnings: list[str]) -> Bundle:
+    """`facts` and `warnings` go into the bundle's metrics, beside those found here."""
+    demand, menu, schema = learnt.demand, learnt.demand.grid.menu, log.schema
+    graph, sample = export(demand, schema), _sample(learnt, log)
+    served = Model(Bundle.build(menu, schema, graph, sample[:1], {}))
+    inputs, quality = learnt.division.judged[:_CHECKED].inputs(), Quality(learnt)
     metrics = {
         **facts,
-        "ladder": list(ladder.prices),
-        "held_out_rows": len(reporting),
-        **measure(chances, curves(crowd, projected=False), reporting, ladder),
-        "calibrated": calibration is not None,
-        "parity_max_error": parity,
+        **({"ladder": list(menu.prices)} if isinstance(menu, Ladder) else {}),
+        "coupons": list(menu.names),
+        "form": menu.form,
+        **quality.metrics(),
+        "drivers": drivers(served, inputs),
+        "parity_max_error": check_parity(served, demand, inputs),
+        "warnings": warnings + learnt.warnings + quality.warnings(),
     }
-    return Bundle.build(ladder, schema, graph, curves(crowd), metrics)
+    # A bundle travels, so each of its reference rows takes its values from many customers.
+    mixed = np.random.default_rng(0).permuted(inputs, axis=0)[:_REFERENCE_ROWS]
+    reference = served.reference(*separated(with_gaps(mixed, schema), schema))
+    return Bundle.build(menu, schema, graph, sample, metrics, log.columns, reference)
+
+
+def _sample(learnt: Learnt, log: Log) -> Curves:
+    """Curves from models that did not see these customers. No huge basket sets the first λ."""
+    rows = learnt.division.judged
+    kept = np.flatnonzero((rows.baskets <= learnt.limit).all(axis=1))[:_MOST_CURVES]
+    tables = {name: table[kept] for name, table in learnt.tables.items()}
+    baskets = None if log.baskets is None else log.baskets[rows.numbers[kept]]
+    return learnt.demand.curves(learnt.demand.finish(tables, rows.baskets[kept]), baskets)

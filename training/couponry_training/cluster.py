@@ -1,7 +1,7 @@
 """Training on a Dask cluster, whose workers read a Parquet log that no one machine could hold.
 
-The client holds only a random sample. From it come the schema, the ladder, the rows that choose
-and the rows that report; the workers boost on every other row.
+The client holds only a random sample. From it come the schema, the menu, the rows that judge and
+every model but the trees, which the workers boost on the rows of all other customers.
 """
 
 import math
@@ -9,9 +9,9 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from operator import getitem
+from operator import attrgetter, getitem
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -20,10 +20,14 @@ import xgboost
 from couponry.arrays import Ints
 from couponry.errors import InputError
 from couponry.formats.schema import Schema
+from couponry.method.menu import Menu
 from couponry.progress import Progress
-from couponry_training.logs import MIN_ROWS, Log, LogColumns, read_log
-from couponry_training.models.boosting import BINS, MAX_ROUNDS, MOST_RUNS, PATIENCE, Task
-from couponry_training.models.rows import Division, Rows, Weighting
+from couponry_training.logs import Log, LogColumns, read_log
+from couponry_training.logs.drift import Drift
+from couponry_training.models.boosting import BINS, MAX_ROUNDS, PATIENCE, Task
+from couponry_training.models.fitting import SAMPLE_ROWS
+from couponry_training.models.rows import Rows
+from couponry_training.models.weighting import Weighting
 from couponry_training.tables import ReadOptions, Source
 from couponry_training.tables.sources import files_of
 
@@ -36,7 +40,6 @@ except ImportError as error:
         "training on Dask needs the extra: pip install '.[dask]' in the checkout"
     ) from error
 
-SAMPLE_ROWS = 400_000
 _PIECE_ROWS = 250_000
 _CONNECT_SECONDS = 10
 
@@ -60,9 +63,23 @@ class _Reading:
     columns: LogColumns
     options: ReadOptions
     schema: Schema
+    menu: Menu | None
+    drift: Drift | None
     weighting: Weighting
-    padding: pl.DataFrame
-    """Rows that make any piece a valid log, even one that holds a single price."""
+    judging: Ints
+    """The keys of the customers who judge, or the rows' numbers if the log names no customers."""
+
+
+class _Summary(NamedTuple):
+    sizes: tuple[int, int]
+    """Of the rows that fit and of those that judge."""
+    hashes: Ints
+    skipped: int
+
+
+class _Loaded(NamedTuple):
+    parts: tuple[Rows, Rows]
+    summary: _Summary
 
 
 class Cluster:
@@ -81,43 +98,39 @@ class Cluster:
             _Piece(files, range(ends[n], ends[n + 1]), workers[n % len(workers)])
             for n in range(count)
         ]
-        self.count = self._runs = 0
+        self.count = 0
+
+    @property
+    def is_sampled_whole(self) -> bool:
+        return self.rows <= SAMPLE_ROWS
 
     def sample(self, seed: int) -> Log:
         rng = np.random.default_rng(seed)
         self._sampled = np.sort(rng.choice(self.rows, min(SAMPLE_ROWS, self.rows), replace=False))
         parts = [self._submit(p, _sample, p, _within(p, self._sampled)) for p in self._pieces]
-        frame = pl.concat(self._client.gather(parts))
         try:
-            log = read_log(frame, self._columns, self._options)
+            return read_log(pl.concat(self._client.gather(parts)), self._columns, self._options)
         except InputError as error:
             raise InputError(f"in a sample of {self._origin}: {error}") from error
-        extremes = [find(v) for v in (log.prices, log.purchased) for find in (np.argmin, np.argmax)]
-        self._padding, self._schema = frame[[*range(MIN_ROWS), *map(int, extremes)]], log.schema
-        return log
 
-    def load(self, sample: Division, weighting: Weighting, progress: Progress) -> None:
-        progress("the workers are reading the log", 0)
-        reading = _Reading(self._columns, self._options, self._schema, weighting, self._padding)
-        held_out = [self._sampled[part.places] for part in (sample.choosing, sample.reporting)]
-        self._loaded = [
-            self._submit(p, _load, p, reading, *(_within(p, rows) for rows in held_out))
-            for p in self._pieces
-        ]
-        summaries = self._client.gather(
-            [
-                self._submit(p, _summary, rows)
-                for p, rows in zip(self._pieces, self._loaded, strict=True)
-            ]
+    def load(self, sample: Log, drift: Drift | None, weighting: Weighting, judged: Rows) -> None:
+        keys = self._sampled[sample.rows] if sample.customer_keys is None else sample.customer_keys
+        columns, judging = LogColumns(**sample.columns), keys[judged.numbers]
+        reading = _Reading(
+            columns, self._options, sample.schema, sample.menu, drift, weighting, judging
         )
-        self._sizes = [sizes for sizes, _ in summaries]
-        self.hashes: Ints = np.concatenate([hashes for _, hashes in summaries])
+        self._width = judged.width
+        self._loaded = [self._submit(piece, _load, piece, reading) for piece in self._pieces]
+        pairs = zip(self._pieces, self._loaded, strict=True)
+        asked = [self._submit(piece, attrgetter("summary"), loaded) for piece, loaded in pairs]
+        summaries: list[_Summary] = self._client.gather(asked)
+        self._sizes = [summary.sizes for summary in summaries]
+        self.hashes: Ints = np.concatenate([summary.hashes for summary in summaries])
+        self.skipped = sum(summary.skipped for summary in summaries)
         self.count = sum(fitting for fitting, _ in self._sizes)
-        self._progress = progress
 
-    def boost(self, task: Task) -> xgboost.Booster:
-        self._progress(f"fitting {task.name} on the cluster", self._runs / MOST_RUNS)
-        self._runs += 1
+    def boost(self, task: Task, progress: Progress) -> xgboost.Booster:
+        progress(f"fitting {task.name} on the cluster", 0)
         fitting = self._matrix(task, 0, None)
         trained = xgboost.dask.train(
             self._client,
@@ -132,7 +145,7 @@ class Cluster:
         return booster
 
     def _matrix(self, task: Task, part: int, bins_from: Any) -> Any:
-        width = len(self._schema.features) + task.with_price
+        width = self._width + task.with_position
         blocks: dict[str, list[Any]] = {"data": [], "label": [], "weight": [], "base_margin": []}
         for piece, loaded, sizes in zip(self._pieces, self._loaded, self._sizes, strict=True):
             if not sizes[part]:
@@ -197,27 +210,29 @@ def _sample(piece: _Piece, rows: Ints) -> pl.DataFrame:
     return piece.read()[rows]
 
 
-def _load(
-    piece: _Piece, reading: _Reading, choosing: Ints, reporting: Ints
-) -> tuple[Rows, Rows, Ints]:
-    """The piece's rows that fit, its rows that choose, and a hash of every row."""
-    padded = pl.concat([piece.read(), reading.padding])
+def _load(piece: _Piece, reading: _Reading) -> _Loaded:
     try:
-        log = read_log(padded, reading.columns, reading.options, reading.schema)
+        whole = read_log(
+            piece.read(),
+            reading.columns,
+            reading.options,
+            reading.schema,
+            menu=reading.menu,
+            learnable=False,
+        )
     except InputError as error:
         raise InputError(
             f"counting from row {piece.rows.start + 1:,} of the log: {error}"
         ) from error
-    rows = reading.weighting.rows(log)[: len(piece.rows)]
-    hashes = log.hashes[: len(rows)]
-    return rows[np.delete(rows.places, np.append(choosing, reporting))], rows[choosing], hashes
+    log = reading.drift.correct(whole) if reading.drift else whole
+    keys = piece.rows.start + log.rows if log.customer_keys is None else log.customer_keys
+    rows, judging = reading.weighting.rows(log), np.isin(keys, reading.judging)
+    fitting, judged = rows[~judging], rows[judging]
+    summary = _Summary((len(fitting), len(judged)), whole.hashes, whole.skipped)
+    return _Loaded((fitting, judged), summary)
 
 
-def _summary(loaded: tuple[Rows, Rows, Ints]) -> tuple[tuple[int, int], Ints]:
-    return (len(loaded[0]), len(loaded[1])), loaded[2]
-
-
-def _arrays(loaded: tuple[Rows, Rows, Ints], part: int, task: Task) -> dict[str, Any]:
-    rows = loaded[:2][part]
+def _arrays(loaded: _Loaded, part: int, task: Task) -> dict[str, Any]:
+    rows = loaded.parts[part]
     targets = {key: values.astype(np.float32) for key, values in task.targets(rows).items()}
-    return {"data": rows.inputs(task.with_price), **targets}
+    return {"data": rows.inputs(task.with_position), **targets}

@@ -1,39 +1,42 @@
 """From a log of offers to a bundle."""
 
-from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Unpack
 
+from couponry.arrays import Ints
 from couponry.errors import InputError, suggestion
 from couponry.formats.bundle import Bundle
+from couponry.method.curves import Curves
 from couponry.method.ladder import Ladder
-from couponry.progress import Progress, silent
+from couponry.method.menu import Menu
+from couponry.progress import Progress, part, silent
 from couponry_training.bundling import make_bundle
 from couponry_training.fingerprints import fingerprint_of, sketch_of
-from couponry_training.imported.loading import load
-from couponry_training.log_checks import check_log
-from couponry_training.logs import LogColumns, read_log
-from couponry_training.models.choosing import Choice
+from couponry_training.imported.loading import Imported, load
+from couponry_training.logs import Log, LogColumns, LogKeywords, read_log
+from couponry_training.logs.checks import check_log
+from couponry_training.logs.drift import Drift, find_drift
 from couponry_training.models.families import FAMILIES
-from couponry_training.models.fitting import AUTO, fit
+from couponry_training.models.fitting import AUTO, Fit, families_for, fit
+from couponry_training.models.grid import Grid
+from couponry_training.models.learning import Learnt, complete
 from couponry_training.models.margins import MarginModel
-from couponry_training.models.rows import Weighting, divide
-from couponry_training.prices import ladder_for, price_grid
+from couponry_training.models.rows import FOLDS, Division
+from couponry_training.models.weighting import Weighting, thin_overlap
+from couponry_training.prices import ladder_for
 from couponry_training.tables import ReadOptions, Source
 
-HELD_OUT = 0.15
-_HELD_OUT_WHEN_IMPORTING = 0.45  # nothing is fitted
+if TYPE_CHECKING:
+    from couponry_training.cluster import Cluster
+
+_READ, _FITTED, _COMPLETED = 0.15, 0.85, 0.93  # shares of the work
+_TRIED_ON = 20_000  # rows that show whether a user's model runs
 
 
 def train(
     log: Source,
     *,
-    price: str = "price",
-    purchased: str = "purchased",
-    coupon: str | None = None,
-    list_price: str | float | None = None,
-    propensity: str | None = None,
-    features: Sequence[str] = (),
-    exclude: Sequence[str] = (),
     ladder: Ladder | Iterable[float] | None = None,
     family: str = AUTO,
     model: object | None = None,
@@ -41,77 +44,159 @@ def train(
     seed: int = 0,
     options: ReadOptions | None = None,
     progress: Progress = silent,
+    **columns: Unpack[LogKeywords],
 ) -> Bundle:
-    """Fit a model of conversion. Its figures and warnings are in `bundle.manifest.metrics`.
+    """Fit a model of demand. Its figures and warnings are in `bundle.manifest.metrics`.
 
     `model` is your own fitted model or its file, which is then only calibrated and exported.
     `dask` is the address of a Dask scheduler whose workers read the log and fit.
     """
-    _check_settings(family, model, dask, seed)
+    _check_settings(family, seed)
+    if model is not None and (family != AUTO or dask is not None):
+        raise InputError("your own model is already fitted, so it takes no family and no cluster")
     wanted = ladder if ladder is None or isinstance(ladder, Ladder) else Ladder.of(ladder)
+    named, options = LogColumns(**columns), options or ReadOptions()
     imported = None if model is None else load(model)
-    chosen = _names(features) or (imported.features(price) if imported else ())
-    columns = LogColumns(price, purchased, coupon, list_price, propensity, chosen, _names(exclude))
-    options, fitting = options or ReadOptions(), _part(progress, 0.15, 0.9)
+    if imported and (named.offered or named.menu or named.baseline):
+        raise InputError("your own model takes the price as an input, so it needs a log of prices")
+    if imported and not named.features:
+        named = replace(named, features=imported.features(named.price or "price"))
+    rest = part(progress, _READ, 1)
+    if dask is None:
+        offers = read_log(log, named, options, progress=part(progress, 0, _READ))
+        return _train(offers, wanted, imported or family, seed, rest)
 
-    with ExitStack() as stack:
-        cluster = None
-        if dask is None:
-            offers = read_log(log, columns, options, progress=_part(progress, 0, 0.15))
-        else:
-            from couponry_training.cluster import connect
+    from couponry_training.cluster import connect
 
-            progress("sampling the log on the cluster", 0)
-            cluster = stack.enter_context(connect(dask, log, columns, options))
-            offers = cluster.sample(seed)
-
-        ladder, warnings = ladder_for(offers.prices, wanted)
-        schema, grid = offers.schema, price_grid(offers.prices)
-        weighting = Weighting.of(offers, grid)
-        rows = divide(
-            weighting.rows(offers), _HELD_OUT_WHEN_IMPORTING if imported else HELD_OUT, seed
+    progress("sampling the log on the cluster", 0)
+    with connect(dask, log, named, options) as cluster:
+        offers = cluster.sample(seed)
+        return _train(
+            offers, wanted, family, seed, rest, None if cluster.is_sampled_whole else cluster
         )
-        progress("checking the log", 0.15)
-        warnings += check_log(rows.choosing if imported else rows.fitting, schema)
 
-        if imported:
-            predictor, doubts = imported.predictor(schema, price, rows.choosing.features())
-            choice = Choice(imported.library, MarginModel.of(predictor, grid))
-            warnings += doubts
-        else:
-            if cluster:
-                cluster.load(rows, weighting, fitting)
-            choice = fit(family, rows, schema, grid, ladder, seed, fitting, cluster)
 
-    progress("exporting and checking the graph", 0.9)
-    facts = {
-        "rows": cluster.rows if cluster else len(offers.prices),
-        "log_fingerprint": fingerprint_of((cluster or offers).hashes),
-        "log_sketch": sketch_of((cluster or offers).hashes),
+def train_on(
+    log: Log,
+    *,
+    ladder: Ladder | None = None,
+    family: str = AUTO,
+    seed: int = 0,
+    progress: Progress = silent,
+) -> Bundle:
+    """`train`, for a log that has been read. Its rows count by their `weights`."""
+    _check_settings(family, seed)
+    return _train(log, ladder, family, seed, progress)
+
+
+@dataclass(frozen=True)
+class OutOfFold:
+    menu: Menu
+    curves: Curves
+    """For each row of the log, from a model that never saw its customer."""
+    folds: Ints
+    """Rows with the same number share a model."""
+
+
+def out_of_fold(
+    log: Log,
+    family: str = AUTO,
+    seed: int = 0,
+    progress: Progress = silent,
+    ladder: Ladder | None = None,
+) -> OutOfFold:
+    """Do all that `train` does, the choice of model included, once without each fifth of a log."""
+    _check_settings(family, seed)
+    menu = _menu(log, ladder)[0]
+    dealt = Division.of(Weighting.of(log, Grid.of(log, menu), True).rows(log), log.customers, seed)
+    folds = dealt.seats[dealt.rows.numbers.argsort()] % FOLDS
+    parts = []
+    for fold in range(FOLDS):
+        step = part(progress, fold / FOLDS, (fold + 1) / FOLDS)
+        others, drift = _steadied(log[folds != fold])
+        demand = _learn(others, drift, menu, family, seed, step).demand
+        for block in dealt.rows[dealt.rows.numbers.argsort()[folds == fold]].blocks():
+            baskets = None if log.baskets is None else log.baskets[block.numbers]
+            parts.append(demand.curves(demand.outputs(block.inputs()), baskets))
+    return OutOfFold(menu, Curves.joined(parts)[folds.argsort(kind="stable").argsort()], folds)
+
+
+def _train(
+    whole: Log,
+    ladder: Ladder | None,
+    family: str | Imported,
+    seed: int,
+    progress: Progress,
+    cluster: "Cluster | None" = None,
+) -> Bundle:
+    progress("checking the log", 0)
+    log, drift = _steadied(whole)
+    menu, warnings = _menu(log, ladder)
+    warnings = [*log.warnings, *warnings, *([drift.warning] if drift else []), *check_log(log)]
+    learnt = _learn(log, drift, menu, family, seed, part(progress, 0, _COMPLETED), cluster)
+    if drift is None:
+        warnings += thin_overlap(log, learnt.demand.grid)
+    progress("exporting and checking the graph", _COMPLETED)
+    hashes = (cluster or whole).hashes
+    facts: dict[str, Any] = {
+        "rows": len(hashes),
+        "skipped_rows": (cluster or whole).skipped,
+        "effective_rows": len(hashes) if whole.weights is None else float(whole.weights.sum()),
+        "log_fingerprint": fingerprint_of(hashes),
+        "log_sketch": sketch_of(hashes),
         "seed": seed,
-        "family": choice.name,
-        "shape_weights": choice.shape_weights,
-        "candidates": choice.gains,
-        "warnings": offers.warnings + warnings,
     }
-    bundle = make_bundle(choice.model, ladder, schema, rows, facts)
+    bundle = make_bundle(learnt, log, facts, warnings)
     progress("trained", 1)
     return bundle
 
 
-def _check_settings(family: str, model: object | None, dask: str | None, seed: int) -> None:
+def _learn(
+    log: Log,
+    drift: Drift | None,
+    menu: Menu,
+    family: str | Imported,
+    seed: int,
+    progress: Progress,
+    cluster: "Cluster | None" = None,
+) -> Learnt:
+    grid = Grid.of(log, menu)
+    weighting = Weighting.of(log, grid, tempered=drift is None)
+    division = Division.of(weighting.rows(log), log.customers, seed, large=cluster is not None)
+    fitting, completing = part(progress, 0, _FITTED), part(progress, _FITTED, 1)
+    if isinstance(family, Imported):
+        if log.menu is not None:
+            raise InputError("your own model takes the price as an input, and the log has a menu")
+        division = replace(division, judges=min(division.parts, 2 * division.judges))
+        price, inputs = log.columns.get("price") or "price", division.rows[:_TRIED_ON].inputs()
+        predictor, doubts = family.predictor(log.schema, price, inputs)
+        given = Fit.given(family.library, MarginModel.at(predictor, grid.points), division)
+        learnt = complete(given, log, division, AUTO, seed, completing)
+        return replace(learnt, warnings=learnt.warnings + doubts)
+    if cluster:
+        progress("the workers are reading the log", 0)
+        cluster.load(log, drift, weighting, division.judged)
+    usual = families_for(family, division.rows)
+    conversion = fit(usual, division, log.schema, seed, fitting, cluster)
+    return complete(conversion, log, division, family, seed, completing)
+
+
+def _steadied(log: Log) -> tuple[Log, Drift | None]:
+    drift = find_drift(log)
+    return drift.correct(log) if drift else log, drift
+
+
+def _menu(log: Log, ladder: Ladder | None) -> tuple[Menu, list[str]]:
+    if log.menu is None:
+        return ladder_for(log.prices, ladder)
+    if ladder is not None:
+        raise InputError("a ladder is for a log of prices, and this log has a menu")
+    return log.menu, []
+
+
+def _check_settings(family: str, seed: int) -> None:
     if family not in (known := (AUTO, *FAMILIES)):
         hint = suggestion(family, known) or f"; choose from {', '.join(known)}"
         raise InputError(f"there is no family {family!r}{hint}")
-    if model is not None and (family != AUTO or dask is not None):
-        raise InputError("your own model is already fitted, so it takes no family and no cluster")
     if not 0 <= seed < 2**32:
         raise InputError(f"the seed must lie between 0 and {2**32 - 1}, not {seed}")
-
-
-def _names(given: Sequence[str]) -> tuple[str, ...]:
-    return (given,) if isinstance(given, str) else tuple(given)
-
-
-def _part(progress: Progress, start: float, end: float) -> Progress:
-    return lambda step, done: progress(step, start + (end - start) * done)

@@ -1,6 +1,5 @@
 """`couponry train`: a bundle from a log of offers."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,12 +8,16 @@ import typer
 from couponry.errors import InputError
 from couponry_cli import output
 from couponry_cli import table_options as tables
+from couponry_cli.flag_groups import grouped
+
+_TRENDS = {1: "responds more when it is higher", -1: "responds more when it is lower", 0: ""}
 
 
 def register(app: typer.Typer) -> None:
     app.command(rich_help_panel=output.MODELS)(train)
 
 
+@grouped
 def train(
     log: Annotated[str, typer.Argument(metavar="LOG", help=tables.FORMATS)],
     out: Annotated[Path, typer.Option(metavar="BUNDLE", help="The folder to write.")],
@@ -26,8 +29,8 @@ def train(
         str,
         typer.Option(
             metavar="NAME",
-            help="auto blends the others: unpersonalised, level, slope, bend, plain, tilted "
-            "and monotone.",
+            help="auto blends several of the others: unpersonalised, level, slope, bend, plain, "
+            "tilted, monotone, separate, linear and network.",
         ),
     ] = "auto",
     model: Annotated[
@@ -42,43 +45,30 @@ def train(
         str | None,
         typer.Option(metavar="ADDRESS", help="Fit a Parquet log on this Dask scheduler's workers."),
     ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="Picks the held-out rows.")] = 0,
-    price: tables.Price = "price",
-    purchased: tables.Purchased = "purchased",
-    coupon: tables.Coupon = None,
-    list_price: tables.ListPrice = None,
-    propensity: tables.Propensity = None,
-    features: tables.Features = None,
-    exclude: tables.Exclude = None,
-    encoding: tables.Encoding = None,
-    decimal: tables.Decimal = None,
-    separator: tables.Separator = None,
-    header_row: tables.HeaderRow = None,
-    sheet: tables.Sheet = None,
-    text: tables.Text = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="Deals the rows into folds.")] = 0,
+    *,
+    columns: tables.Columns,
+    options: tables.Reading,
     as_json: output.JsonFlag = False,
 ) -> None:
-    """Learn each customer's chance of buying at every price from a log of randomised offers.
+    """Learn what each customer buys under every coupon or price, from a log of randomised offers.
 
-    Example: couponry train offers.csv --price price --purchased bought --out models/monthly
+    Example: couponry train offers.csv --offered coupon --menu menu.toml --basket cart --out model
     """
     from couponry.formats.bundle import check_replaceable
     from couponry_training import training
 
     check_replaceable(out)
-    columns = tables.log_columns(
-        price, purchased, coupon, list_price, propensity, features, exclude
-    )
     with output.progress() as progress:
         bundle = training.train(
             log,
-            **dict(list(asdict(columns).items())[:7]),
+            **columns.keywords(),
             ladder=None if ladder is None else _prices(ladder),
             family=family,
             model=model,
             dask=dask,
             seed=seed,
-            options=tables.read_options(encoding, decimal, separator, header_row, sheet, text),
+            options=options,
             progress=progress,
         )
     bundle.write(out)
@@ -91,12 +81,22 @@ def train(
         output.print_json({**metrics, "features": names, **where})
         return
     print(f"Trained on {metrics['rows']:,} rows and {len(names)} features. Wrote {out}")
-    output.print_table(["", ""], [("Ladder", str(bundle.ladder)), *_summary(metrics)])
-    if (
-        metrics["shape_weights"].get("unpersonalised", 0) + metrics["shape_weights"].get("level", 0)
-        > 0.8
-    ):
-        print("\nCustomers here respond to price much alike: expect little from personalising.")
+    offers = "Ladder" if "ladder" in metrics else "Menu"
+    output.print_table(["", ""], [(offers, str(bundle.menu)), *_summary(metrics)])
+    print("\nConversion, predicted / observed, in thirds of the customers")
+    output.print_table(["", "Least likely", "Middle", "Most likely"], _calibration(metrics))
+    if not metrics["responses_differ"]:
+        what = "price" if "ladder" in metrics else "coupons"
+        print(f"\nCustomers here respond to {what} much alike: expect little from personalising.")
+    elif metrics["drivers"]:
+        print("\nWho responds")
+        output.print_table(
+            ["Feature", "Share", "A customer"],
+            [
+                (d["feature"], f"{d['share']:.0%}", _TRENDS[d["direction"]])
+                for d in metrics["drivers"]
+            ],
+        )
 
 
 def _prices(ladder: str) -> list[float]:
@@ -110,10 +110,11 @@ def _prices(ladder: str) -> list[float]:
 
 def _summary(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     weights = ", ".join(f"{name} {weight:.2f}" for name, weight in metrics["shape_weights"].items())
-    blended = f" (response to price: {weights})" if metrics["family"] == "blend" else ""
-    by_price = (
-        f"{price}: {'no purchases' if pcoc is None else format(pcoc, '.2f')}"
-        for price, pcoc in metrics["pcoc_by_price"].items()
+    offer = "price" if "ladder" in metrics else "coupon"
+    blended = f" (response to {offer}: {weights})" if metrics["family"] == "blend" else ""
+    by_offer = (
+        f"{name}: {'no purchases' if pcoc is None else format(pcoc, '.2f')}"
+        for name, pcoc in metrics[f"pcoc_by_{offer}"].items()
     )
     return [
         ("Model", metrics["family"] + blended + ", calibrated" * metrics["calibrated"]),
@@ -121,7 +122,14 @@ def _summary(metrics: dict[str, Any]) -> list[tuple[str, str]]:
         ("AUC", f"{metrics['auc']:.3f}"),
         ("Log loss", f"{metrics['log_loss']:.4f}"),
         ("PCOC", f"{metrics['pcoc']:.3f} (predicted over observed purchases)"),
-        ("PCOC by price", ", ".join(by_price)),
+        (f"PCOC by {offer}", ", ".join(by_offer)),
         ("Non-monotone", f"{metrics['non_monotone_share']:.1%} of curves, before projection"),
         ("Export", f"matches the native model to {metrics['parity_max_error']:.1e}"),
+    ]
+
+
+def _calibration(metrics: dict[str, Any]) -> list[list[str]]:
+    return [
+        [name, *(f"{band['predicted']:.1%} / {band['observed']:.1%}" for band in bands)]
+        for name, bands in metrics["calibration_by_coupon"].items()
     ]

@@ -1,47 +1,57 @@
 """A model as one graph, checked against the libraries that it was fitted with."""
 
 import numpy as np
-from sklearn.isotonic import isotonic_regression
 
 from couponry.arrays import Floats
 from couponry.errors import InputError
-from couponry.formats.bundle import Bundle
-from couponry.formats.model import CURVE, INPUT, RAW_CURVE, Model
+from couponry.formats.model import AMOUNT, BASKET, CURVE, DISCOUNT, INPUT, RAW_CURVE, Model
 from couponry.formats.schema import Schema
+from couponry.method.curves import terms_of
 from couponry_training.graph.builder import Graph
-from couponry_training.models.calibration import Calibration
-from couponry_training.models.margins import LEAST, MarginModel, conversions
+from couponry_training.graph.projection import add_discounts, add_projection, add_usable_only
+from couponry_training.models.demand import Demand
+from couponry_training.models.grid import SMALLEST_BASKET, Grid
+from couponry_training.models.margins import LEAST
 
 TOLERANCE = 1e-5
 _PARITY_ROWS = 1000
 
 
-def export(model: MarginModel, calibration: Calibration | None, schema: Schema) -> bytes:
-    graph = Graph()
-    chances = graph.add("Sigmoid", model.add_to(graph, _add_known_codes(graph, schema)))
-    width = len(model.offsets)
-    if calibration:
-        chances = _add_calibration(graph, chances, calibration, width)
-    graph.clip(chances, LEAST, 1 - LEAST, name=RAW_CURVE)
-    graph.clip(add_projection(graph, RAW_CURVE, width), 0, 1, name=CURVE)
-    return graph.to_bytes(len(schema.features), {CURVE: width, RAW_CURVE: width})
+def export(demand: Demand, schema: Schema) -> bytes:
+    """The graph of `Demand.outputs`."""
+    graph, grid, menu = Graph(), demand.grid, demand.grid.menu
+    inputs, widths = _add_known_codes(graph, schema), {INPUT: len(schema.features)}
+    if menu.form == "basket":
+        inputs, widths[BASKET] = graph.add("Concat", inputs, BASKET, axis=1), 1
+    shares = {
+        name: graph.add("Sigmoid", _add_margins(graph, model.add_to(graph, inputs), grid))
+        for name, model in demand.models.items()
+    }
+    chances = shares.pop(CURVE)
+    if table := demand.calibration:
+        chances = graph.interpolate(chances, table.scores, table.conversions[None])
+    graph.clip(add_usable_only(graph, chances, demand.order), LEAST, 1 - LEAST, name=RAW_CURVE)
+    graph.clip(add_projection(graph, RAW_CURVE, demand.order), 0, 1, name=CURVE)
+    money = _add_money(graph, shares, demand) if shares else []
+    return graph.to_bytes(widths, dict.fromkeys([CURVE, RAW_CURVE, *money], len(menu)))
 
 
-def check_parity(
-    bundle: Bundle, model: MarginModel, calibration: Calibration | None, features: Floats
-) -> float:
-    """Return the graph's largest error on real rows, and on the same rows with values missing."""
-    rows = np.vstack([features[:_PARITY_ROWS], with_holes(features[:_PARITY_ROWS])])
-    raw = conversions(model.margins(rows))
-    if calibration:
-        raw = calibration.apply(raw)
-    apart = 2.0 * np.arange(len(raw))[:, None]  # so that one call pools no two customers
-    finished = (
-        isotonic_regression((raw - apart).ravel(), increasing=False).reshape(raw.shape) + apart
-    )
-    served = Model(bundle)
-    errors = [served.curves(rows, projected=False) - raw, served.curves(rows) - finished]
-    error = float(np.abs(errors).max())
+def check_parity(served: Model, demand: Demand, inputs: Floats) -> float:
+    """Return the graph's largest error on real rows, and on the same rows with values missing.
+
+    An error in money is taken as a share of the largest order.
+    """
+    features, baskets = separated(with_gaps(inputs[:_PARITY_ROWS], served.schema), served.schema)
+    native = demand.outputs(np.hstack([features, baskets]))
+    wanted, got = demand.curves(native, baskets), served.predict(features, baskets)
+    largest = demand.amounts.scale if demand.amounts else np.maximum(wanted.baskets, 1e-6)
+    errors = [
+        served.predict(features, baskets, projected=False).conversions - native[RAW_CURVE],
+        got.conversions - wanted.conversions,
+        (got.baskets - wanted.baskets) / largest,
+        (got.discounts - wanted.discounts) / largest,
+    ]
+    error = float(np.max([np.abs(each).max() for each in errors]))
     if not error <= TOLERANCE:
         raise InputError(
             f"the ONNX graph differs from the native model by {error:.2g}, over the limit of "
@@ -50,27 +60,23 @@ def check_parity(
     return error
 
 
+def separated(inputs: Floats, schema: Schema) -> tuple[Floats, Floats]:
+    """The features, and a column of baskets or no column."""
+    count = len(schema.features)
+    return np.ascontiguousarray(inputs[:, :count]), inputs[:, count:]
+
+
+def with_gaps(inputs: Floats, schema: Schema) -> Floats:
+    """The rows, and then the same rows with features missing."""
+    features, baskets = separated(inputs, schema)
+    return np.vstack([inputs, np.hstack([with_holes(features), baskets])])
+
+
 def with_holes(features: Floats) -> Floats:
     """The same rows, with all values missing in the first and ever fewer in the next."""
     draws = np.random.default_rng(0).random(features.shape)
     holes = draws < np.linspace(1, 0, len(features))[:, None] ** 2
     return np.where(holes, np.float32(np.nan), features)
-
-
-def add_projection(graph: Graph, curves: str, width: int) -> str:
-    """The nearest curves, by least squares, that do not rise with price.
-
-    The value at price j is the least, over s ≤ j, of the greatest mean of a run that starts at s.
-    """
-    start, stop, place = np.ogrid[:width, :width, :width]
-    stop = np.maximum(start, stop)
-    averaging = ((start <= place) & (place <= stop)) / (stop - start + 1)
-    means = graph.add("MatMul", curves, graph.constant(averaging.reshape(-1, width).T))
-    last_axis = graph.integers([2])
-    greatest = graph.add("ReduceMax", graph.reshape(means, -1, width, width), last_axis)
-    later_starts_barred = graph.constant(np.triu(np.full((width, width), 2), k=1))
-    allowed = graph.add("Add", graph.reshape(greatest, -1, 1, width), later_starts_barred)
-    return graph.add("ReduceMin", allowed, last_axis, keepdims=0)
 
 
 def _add_known_codes(graph: Graph, schema: Schema) -> str:
@@ -84,9 +90,36 @@ def _add_known_codes(graph: Graph, schema: Schema) -> str:
     return graph.add("Where", known, INPUT, graph.constant(np.nan))
 
 
-def _add_calibration(graph: Graph, chances: str, table: Calibration, width: int) -> str:
-    """Interpolate as a sum of ramps, one between each pair of knots."""
-    past = graph.add("Sub", graph.reshape(chances, -1, 1), graph.constant(table.scores[:-1]))
-    climbed = graph.clip(graph.add("Div", past, graph.constant(np.diff(table.scores))), 0, 1)
-    rises = graph.constant(np.diff(table.conversions)[:, None])
-    return graph.reshape(graph.add("MatMul", climbed, rises), -1, width)
+def _add_margins(graph: Graph, table: str, grid: Grid) -> str:
+    """`Grid.margins`."""
+    if not grid.powers:
+        return table
+    sizes = graph.add("Max", BASKET, graph.constant(SMALLEST_BASKET))
+    shares = graph.add("Div", add_discounts(graph, grid.menu), sizes)
+    worths = graph.clip(graph.add("Mul", shares, graph.constant(1 / grid.top)), 0, 1)
+    own, first, second = (
+        graph.add("Gather", table, graph.integers(columns), axis=1)
+        for columns in (range(len(grid.menu)), [-2], [-1])
+    )
+    slopes = graph.add("Add", first, graph.add("Mul", worths, second))
+    return graph.add("Add", own, graph.add("Mul", worths, slopes))
+
+
+def _add_money(graph: Graph, shares: dict[str, str], demand: Demand) -> list[str]:
+    """Returns the names of the outputs that it added."""
+    menu, amounts = demand.grid.menu, demand.amounts
+    if amounts:
+        share = graph.clip(shares[AMOUNT], LEAST, 1 - LEAST)
+        graph.add("Mul", share, graph.constant(amounts.scale), name=AMOUNT)
+        given = graph.interpolate(AMOUNT, amounts.knots, amounts.discounts)
+    elif menu.form == "basket":
+        given = add_discounts(graph, menu)
+    else:
+        given = graph.constant(terms_of(menu).list_discounts)
+    if demand.partial is not None:
+        partial = graph.constant(demand.partial, np.bool_)
+        given = graph.add(
+            "Mul", given, graph.add("Where", partial, shares[DISCOUNT], graph.constant(1))
+        )
+    graph.add("Relu", given, name=DISCOUNT)
+    return [AMOUNT, DISCOUNT] if amounts else [DISCOUNT]

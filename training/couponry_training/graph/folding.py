@@ -59,7 +59,7 @@ def add_trees(
         else:
             groups[_ignores_price(root, every)].append(root)
     parts = [_add_ensemble(graph, features, roots, mixing) for roots in groups.values()]
-    return graph.add("Sum", *parts, (graph.constant if parts else graph.per_customer)(constant))
+    return graph.total(parts, constant)
 
 
 def _fold(

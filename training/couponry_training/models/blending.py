@@ -1,92 +1,99 @@
-"""Blends of models, weighted to fit held-out purchases.
+"""Blends of models, weighted to fit purchases that none of them saw.
 
-A customer's curve has a height (its mean margin over the logged prices) and a shape (the rest).
-Log loss is dominated by the height and decisions by the shape, so each has its own weights.
+A customer's curve has a height (its mean margin over the logged offers) and a shape (the rest).
+Log loss is dominated by the height and decisions by the shape, so each has its own weights. Both
+are taken as departures from the average customer's, whose curve is fitted afresh.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import expit
+from scipy.linalg import block_diag
+from scipy.special import logit
 
 from couponry.arrays import Floats
-from couponry_training.models.margins import at_own_price, nearest
+from couponry_training.models.regression import misfit, regress
 from couponry_training.models.rows import Rows
 
-_PULL = 30.0  # toward the usual weights, in units of log-likelihood
-_PLENTY = 1000  # purchases, past which the pull fades
-_NEGLIGIBLE = 0.08  # a model with less weight is not worth its trees
+_SWAP, _SCALE = 0.2, 0.4  # prior spreads: of weight moved between models, and of the total weight
+_NEGLIGIBLE = 0.08  # a model with less of the weight is not worth its time in serving
+_EVIDENCE = 0.5  # log-likelihood that personal shapes must add before they are used
+SURE = 2.0  # and before they are more than a guess
 
 
 @dataclass(frozen=True)
 class Blend:
     heights: dict[str, float]
     shapes: dict[str, float]
-    misfit: float
-    """The negative log-likelihood of the rows that set the weights."""
-    averaging: Floats
-    """How much each price counts toward a height."""
+    shared: Floats
+    to_height: Floats
+    evidence: float
+    """The log-likelihood that personal shapes added."""
 
     def matrices(self) -> dict[str, Floats]:
-        """What to multiply each model's margins by. Models with no weight are left out."""
-        to_height = np.outer(self.averaging, np.ones(len(self.averaging)))
-        to_shape = np.eye(len(to_height)) - to_height
+        """What to multiply each model's coefficients by. Models with no weight are left out."""
+        to_shape = np.eye(len(self.to_height)) - self.to_height
         return {
-            name: self.heights.get(name, 0) * to_height + self.shapes.get(name, 0) * to_shape
+            name: self.heights.get(name, 0) * self.to_height + self.shapes.get(name, 0) * to_shape
             for name in self.heights | self.shapes
         }
 
+    def personal(self, tables: Mapping[str, Floats]) -> Floats:
+        """Each customer's departure from the shared curve."""
+        nothing = 0 * next(iter(tables.values()))
+        return sum((tables[name] @ matrix for name, matrix in self.matrices().items()), nothing)
 
-def blend(
-    margins: Mapping[str, Floats],
-    heights: Mapping[str, float],
-    shapes: Mapping[str, float],
-    grid: Floats,
-    rows: Rows,
-) -> Blend:
-    """Weigh models' heights and shapes, given their `margins` on `rows`.
 
-    `heights` and `shapes` name the models, and give the proportions to fall back on when the rows
-    say little.
+class _Fit(NamedTuple):
+    heights: dict[str, float]
+    shapes: dict[str, float]
+    shared: Floats
+    misfit: float
+
+
+def blend(tables: Mapping[str, Floats], usual: Mapping[str, float], rows: Rows) -> Blend:
+    """Weigh models, given their centred coefficients on `rows`.
+
+    `usual` gives the proportions to fall back on when the rows say little.
     """
-    averaging = np.bincount(nearest(grid, rows.prices), minlength=len(grid)) / len(rows)
-    height = {name: table @ averaging for name, table in margins.items()}
-    parts = np.array(
-        [height[name] for name in heights]
-        + [at_own_price(margins[name], grid, rows.prices) - height[name] for name in shapes]
-    )
-    usual = np.concatenate([_proportions(group) for group in (heights, shapes)])
-    evidence = rows.weights * rows.weights.sum() / (rows.weights**2).sum()
-    rarer = min(evidence @ rows.purchased, evidence @ (1 - rows.purchased))
-    pull = _PULL * min(_PLENTY / rarer, 1)
+    grid = rows.grid
+    averaging = rows.weights @ rows.design / max(rows.weights.sum(), 1e-9)
+    height = {name: table @ averaging for name, table in tables.items()}
+    shape = {name: rows.own(table) - height[name] for name, table in tables.items()}
 
-    def misfit(weights: Floats) -> float:
-        blended = weights @ parts
-        return float(evidence @ (np.logaddexp(0, blended) - rows.purchased * blended))
+    def fitted(heights: list[str], shapes: list[str]) -> _Fit:
+        columns = [height[name] for name in heights] + [shape[name] for name in shapes]
+        design = np.column_stack([rows.design, *columns])
+        shares = [np.array([usual[name] for name in group]) for group in (heights, shapes)]
+        shares = [each / each.sum() for each in shares if len(each)]
+        prior = np.concatenate([grid.flat * logit(rows.rate), *shares])
+        penalty = block_diag(grid.roughness, *map(_penalty, shares))
+        values = regress(design, rows, np.zeros(len(rows)), prior, penalty, grid.width)
+        weights = values[grid.width :].tolist()
+        return _Fit(
+            dict(zip(heights, weights, strict=False)),
+            dict(zip(shapes, weights[len(heights) :], strict=True)),
+            values[: grid.width],
+            misfit(design @ values, rows),
+        )
 
-    def loss(weights: Floats) -> tuple[float, Floats]:
-        errors, away = evidence * (expit(weights @ parts) - rows.purchased), weights - usual
-        return misfit(weights) + pull * away @ away / 2, parts @ errors + pull * away
-
-    weights = minimize(loss, usual, jac=True, bounds=[(0, 2)] * len(usual)).x
-    fitted = Blend(
-        dict(zip(heights, weights[: len(heights)].tolist(), strict=True)),
-        dict(zip(shapes, weights[len(heights) :].tolist(), strict=True)),
-        misfit(weights),
-        averaging,
-    )
-    kept = _worth_keeping(heights, fitted.heights), _worth_keeping(shapes, fitted.shapes)
-    return fitted if kept == (heights, shapes) else blend(margins, *kept, grid, rows)
-
-
-def _proportions(shares: Mapping[str, float]) -> Floats:
-    padded = np.array(list(shares.values())) + 1e-9  # all zero means all equal
-    proportions: Floats = padded / padded.sum()
-    return proportions
+    best = fitted(list(usual), list(usual))
+    heights, shapes = _worth_keeping(best.heights), _worth_keeping(best.shapes)
+    if len(heights) + len(shapes) < 2 * len(usual):
+        best = fitted(heights, shapes)
+    alike = fitted(heights, [])
+    evidence = alike.misfit - best.misfit
+    best = best if evidence > _EVIDENCE else alike
+    return Blend(best.heights, best.shapes, best.shared, np.outer(averaging, grid.flat), evidence)
 
 
-def _worth_keeping(shares: Mapping[str, float], weights: Mapping[str, float]) -> dict[str, float]:
-    least = min(_NEGLIGIBLE, max(weights.values()))
-    return {name: share for name, share in shares.items() if weights[name] >= least}
+def _penalty(shares: Floats) -> Floats:
+    moved = np.eye(len(shares)) - 1 / len(shares)
+    return np.linalg.inv(_SWAP**2 * moved + _SCALE**2 * np.outer(shares, shares))
+
+
+def _worth_keeping(weights: Mapping[str, float]) -> list[str]:
+    least = _NEGLIGIBLE * sum(weights.values())
+    return [name for name, weight in weights.items() if weight > least]

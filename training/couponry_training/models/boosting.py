@@ -1,6 +1,6 @@
-"""One run of XGBoost with early stopping, on rows held in this process."""
+"""One run of XGBoost, on rows held in this process."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -11,7 +11,6 @@ from couponry.progress import Progress
 from couponry_training.models.rows import Rows
 
 MAX_ROUNDS, PATIENCE, BINS = 600, 20, 128
-MOST_RUNS = 6
 
 
 @dataclass(frozen=True)
@@ -20,58 +19,58 @@ class Task:
 
     name: str
     settings: dict[str, Any]
-    with_price: bool
+    with_position: bool
     targets: Callable[[Rows], dict[str, Floats]]
 
 
 class Trainer(Protocol):
-    """Holds the rows that fit and the rows that stop the fitting."""
+    """Holds the rows that fit, and knows when to stop."""
 
     @property
     def count(self) -> int:
         """How many rows fit."""
 
-    def boost(self, task: Task) -> xgboost.Booster: ...
+    def boost(self, task: Task, progress: Progress) -> xgboost.Booster: ...
 
 
 class LocalTrainer:
-    def __init__(self, fitting: Rows, stopping: Rows, progress: Progress) -> None:
+    """`stopping` is rows that stop each run, or each run's number of trees by its name."""
+
+    def __init__(self, fitting: Rows, stopping: Rows | Mapping[str, int]) -> None:
         self.count = len(fitting)
-        self._rows, self._progress = (fitting, stopping), progress
-        self._runs = 0
+        self._rows = [fitting, stopping] if isinstance(stopping, Rows) else [fitting]
+        self._rounds = {} if isinstance(stopping, Rows) else stopping
         self._binned: dict[bool, list[xgboost.DMatrix]] = {}
 
-    def boost(self, task: Task) -> xgboost.Booster:
-        reporter = _Reporter(task.name, self._progress, self._runs)
-        self._runs += 1
-        if task.with_price not in self._binned:
+    def boost(self, task: Task, progress: Progress) -> xgboost.Booster:
+        if task.with_position not in self._binned:
             self._binned.clear()  # a large log has room for one binned copy at a time
-            self._binned[task.with_price] = self._bin(task.with_price)
-        fitting, stopping = matrices = self._binned[task.with_price]
+            self._binned[task.with_position] = self._bin(task.with_position)
+        fitting, *stopping = matrices = self._binned[task.with_position]
         for matrix, rows in zip(matrices, self._rows, strict=True):
             matrix.set_info(**task.targets(rows))
         return xgboost.train(
             task.settings,
             fitting,
-            MAX_ROUNDS,
-            evals=[(stopping, "stopping")],
-            early_stopping_rounds=PATIENCE,
+            self._rounds.get(task.name, MAX_ROUNDS),
+            evals=[(matrix, "stopping") for matrix in stopping],
+            early_stopping_rounds=PATIENCE if stopping else None,
             verbose_eval=False,
-            callbacks=[reporter],
+            callbacks=[_Reporter(task.name, progress)],
         )
 
-    def _bin(self, with_price: bool) -> list[xgboost.DMatrix]:
-        fitting = xgboost.QuantileDMatrix(_Blocks(self._rows[0], with_price), max_bin=BINS)
-        blocks = _Blocks(self._rows[1], with_price)
-        return [fitting, xgboost.QuantileDMatrix(blocks, max_bin=BINS, ref=fitting)]
+    def _bin(self, with_position: bool) -> list[xgboost.DMatrix]:
+        first, *others = (_Blocks(rows, with_position) for rows in self._rows)
+        fitting = xgboost.QuantileDMatrix(first, max_bin=BINS)
+        return [fitting, *(xgboost.QuantileDMatrix(o, max_bin=BINS, ref=fitting) for o in others)]
 
 
 class _Blocks(xgboost.DataIter):
     """Feeds XGBoost a block at a time, so that the features are never copied whole."""
 
-    def __init__(self, rows: Rows, with_price: bool) -> None:
+    def __init__(self, rows: Rows, with_position: bool) -> None:
         super().__init__(release_data=True)
-        self._rows, self._with_price = rows, with_price
+        self._rows, self._with_position = rows, with_position
         self.reset()
 
     def reset(self) -> None:
@@ -80,20 +79,16 @@ class _Blocks(xgboost.DataIter):
     def next(self, input_data: Callable[..., None]) -> bool:
         block = next(self._blocks, None)
         if block is not None:
-            input_data(data=block.inputs(self._with_price))
+            input_data(data=block.inputs(self._with_position))
         return block is not None
 
 
 class _Reporter(xgboost.callback.TrainingCallback):
     """Nobody knows when early stopping will end a run, so the share done is a guess."""
 
-    def __init__(self, name: str, progress: Progress, earlier_runs: int) -> None:
-        self._name, self._progress, self._earlier_runs = name, progress, earlier_runs
-        progress(f"fitting {name}", self._share(0))
+    def __init__(self, name: str, progress: Progress) -> None:
+        self._name, self._progress = name, progress
 
     def after_iteration(self, model: Any, epoch: int, evals_log: Any) -> bool:
-        self._progress(f"fitting {self._name}: tree {epoch + 1}", self._share(epoch))
+        self._progress(f"fitting {self._name}: tree {epoch + 1}", epoch / (epoch + 50))
         return False
-
-    def _share(self, trees: int) -> float:
-        return (self._earlier_runs + trees / (trees + 50)) / MOST_RUNS

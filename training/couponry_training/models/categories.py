@@ -41,7 +41,7 @@ class CategoryEffects:
         return cls(tables)
 
     def margins(self, features: Floats, prices: Floats) -> Floats:
-        total = np.zeros((len(features), len(prices)))
+        total = np.zeros((len(features), 1))
         for place, table in self.tables.items():
             total += table[_codes(features[:, place], len(table)), None]
         return total

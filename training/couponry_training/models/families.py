@@ -1,89 +1,141 @@
 """The families of model that `train` fits."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from couponry.arrays import Floats
 from couponry.formats.schema import Schema
+from couponry.progress import Progress, silent
 from couponry_training.models.boosting import BINS, Task, Trainer
 from couponry_training.models.categories import CategoryEffects
+from couponry_training.models.encoding import Encoding
 from couponry_training.models.forest import Forest
-from couponry_training.models.margins import MarginModel, conversions, interpolation
+from couponry_training.models.grid import nearest
+from couponry_training.models.linear import fit_linear
+from couponry_training.models.margins import MarginModel, conversions
+from couponry_training.models.network import Network
+from couponry_training.models.order import Order
+from couponry_training.models.regression import shared_curve
 from couponry_training.models.rows import Rows
 
-UNPERSONALISED = "unpersonalised"
-FAMILIES = (UNPERSONALISED, "level", "slope", "bend", "plain", "tilted", "monotone")
+UNPERSONALISED, LINEAR, NETWORK = "unpersonalised", "linear", "network"
+TREES = ("level", "slope", "bend", "plain", "tilted", "monotone", "separate")
+FAMILIES = (UNPERSONALISED, *TREES, LINEAR)
 
-_STIFFNESS = 20.0  # the penalty on bends in the shared curve, in units of log-likelihood
+_SEPARATE_MODELS = 8
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What all the fits to one log share."""
+
+    schema: Schema
+    encoding: Encoding
+    shapes: Floats
+    """Rows of coefficients along which customers' responses may differ."""
+    seed: int
 
 
 class Families:
     """Fits each family when first asked. Most of them build on another.
 
-    `sample` is rows that fit, or enough of them to fix the shared curve and category effects.
+    Trees learn from all the trainer's rows, and everything else from `sample`, which is those rows
+    or enough of them.
     """
 
-    def __init__(
-        self, trainer: Trainer, sample: Rows, schema: Schema, grid: Floats, seed: int
-    ) -> None:
-        self._trainer, self._sample, self._schema = trainer, sample, schema
-        self._grid, self._seed = grid, seed
+    def __init__(self, trainer: Trainer, sample: Rows, setting: Setting) -> None:
+        self._trainer, self._sample, self._setting = trainer, sample, setting
+        self._grid = sample.grid
+        self._nothing = MarginModel(np.zeros(self._grid.width))
+        self._progress: Progress = silent
+        self._done = 0.0
+        self.rounds: dict[str, int] = {}
+        """The number of trees that each run of boosting kept."""
 
-    def fit(self, family: str) -> MarginModel:
+    def fit(self, family: str, progress: Progress = silent) -> MarginModel:
+        self._progress, self._done = progress, 0.0
+        self._report(f"fitting {family}", 0)
         model: MarginModel = getattr(self, family)
         return model
 
     @cached_property
     def unpersonalised(self) -> MarginModel:
         """One curve for everyone."""
-        return self._with_shared_curve(MarginModel(self._grid, np.zeros(len(self._grid))))
+        return self._with_shared_curve(self._nothing)
 
     @cached_property
     def level(self) -> MarginModel:
         """That curve, moved up or down for each customer."""
-        effects = self._category_effects(self.unpersonalised, np.ones(len(self._grid)))
+        effects = self._category_effects(self.unpersonalised, self._grid.flat)
         trees = self._boost("level", partial(_purchases, self.unpersonalised + effects))
-        return self._with_shared_curve(effects + trees)
+        return self._with_shared_curve(effects + MarginModel.of(trees, self._grid.flat[None]))
 
     @cached_property
     def slope(self) -> MarginModel:
         """Also tilted for each customer."""
-        return self._reshaped("slope", self.level, degree=1)
+        return self._reshaped("slope", self.level, 0)
 
     @cached_property
     def bend(self) -> MarginModel:
         """Also bent for each customer, which places a price at which interest drops."""
-        return self._reshaped("bend", self.slope, degree=2) if len(self._grid) > 2 else self.slope
+        return self._reshaped("bend", self.slope, 1)
 
     @cached_property
     def plain(self) -> MarginModel:
-        """The paper's model: the price is one more feature."""
-        return self._boost_with_price("plain")
+        """The paper's model: the price, or the coupon's position, is one more feature."""
+        return self._boost_with_position("plain")
 
     @cached_property
     def tilted(self) -> MarginModel:
         """The paper's model, tilted for each customer to restore the response that it misses."""
-        return self._reshaped("tilted", self.plain, degree=1)
+        return self._reshaped("tilted", self.plain, 0)
 
     @cached_property
     def monotone(self) -> MarginModel:
-        """The paper's model, with trees that never rise with price."""
-        falling = (0,) * self._sample.width + (-1,)
-        return self._boost_with_price("monotone", monotone_constraints=falling)
+        """The paper's model, with trees that never rise with price, if coupons have one order."""
+        falling = (0,) * self._sample.width + (-Order.of(self._grid.menu).is_chain,)
+        return self._boost_with_position("monotone", monotone_constraints=falling)
 
-    def _boost_with_price(self, name: str, **settings: Any) -> MarginModel:
-        overall = np.full(len(self._grid), logit(self._rate))
-        start = MarginModel(self._grid, overall)
-        return start + self._boost(name, partial(_purchases, start), with_price=True, **settings)
+    @cached_property
+    def separate(self) -> MarginModel:
+        """Trees of its own for each coupon, or for each run of neighbours on a long menu."""
+        model, count = self.unpersonalised, len(self._grid.points)
+        for run in np.array_split(np.arange(count), min(count, _SEPARATE_MODELS)):
+            own = np.isin(np.arange(self._grid.width), run) * 1.0
+            targets = partial(_purchases_at, self.unpersonalised, own)
+            model += MarginModel.of(self._boost(f"separate {run[0] + 1}", targets), own[None])
+        return model
 
-    def _reshaped(self, name: str, start: MarginModel, degree: int) -> MarginModel:
-        """Add a polynomial in price, times trees fitted to what `start` leaves unexplained."""
-        shape = _polynomial(self._grid, self._sample, degree)
+    @cached_property
+    def linear(self) -> MarginModel:
+        """A level and shapes that are straight lines in the encoded features."""
+        rows, encoding = self._sample, self._setting.encoding
+        heads = np.vstack([self._grid.flat, self._setting.shapes])
+        table = np.vstack([encoding.apply(block.inputs()) for block in rows.blocks()])
+        fitted = fit_linear(table, rows.design @ heads.T, self.unpersonalised.logged(rows), rows)
+        model = MarginModel.of(Network.linear(encoding, fitted[:-1]), heads)
+        return self.unpersonalised + MarginModel(fitted[-1] @ heads) + model
+
+    def _report(self, step: str, share: float) -> None:
+        """A family may take several runs, each of which counts from 0."""
+        self._done = max(self._done, share)
+        self._progress(step, self._done)
+
+    def _boost_with_position(self, name: str, **settings: Any) -> MarginModel:
+        start = MarginModel(self._grid.flat * logit(self._sample.rate))
+        trees = self._boost(name, partial(_purchases, start), with_position=True, **settings)
+        return start + MarginModel.at(trees, self._grid.points, self._grid.width)
+
+    def _reshaped(self, name: str, start: MarginModel, number: int) -> MarginModel:
+        """Add one of the shapes, times trees fitted to what `start` leaves unexplained."""
+        if number >= len(self._setting.shapes):
+            return start
+        shape = self._setting.shapes[number]
         start += self._category_effects(start, shape)
         trees = self._boost(
             name,
@@ -95,25 +147,24 @@ class Families:
             min_child_weight=25,
             reg_lambda=50,
         )
-        return start + trees @ np.diag(shape)
+        return start + MarginModel.of(trees, shape[None])
 
     def _category_effects(self, start: MarginModel, shape: Floats) -> MarginModel:
-        rows, nothing = self._sample, MarginModel(self._grid, np.zeros(len(self._grid)))
-        places = [self._schema.places[name] for name in self._schema.codes]
-        if not places:
-            return nothing
+        rows, schema = self._sample, self._setting.schema
+        if not (places := [schema.places[name] for name in schema.codes]):
+            return self._nothing
         step = _newton_step(start, shape, rows)
-        columns = {place: rows.table[rows.places, place] for place in places}
-        effects = CategoryEffects.fit(self._schema, columns, step["label"], step["weight"])
-        return MarginModel.of(effects, self._grid) @ np.diag(shape) if effects.tables else nothing
+        columns = {place: rows.table[rows.numbers, place] for place in places}
+        effects = CategoryEffects.fit(schema, columns, step["label"], step["weight"])
+        return MarginModel.of(effects, shape[None]) if effects.tables else self._nothing
 
     def _boost(
         self,
         name: str,
         targets: Callable[[Rows], dict[str, Floats]],
-        with_price: bool = False,
+        with_position: bool = False,
         **changes: Any,
-    ) -> MarginModel:
+    ) -> Forest:
         settings = {
             "objective": "binary:logistic",
             "base_score": 0.5,
@@ -122,76 +173,40 @@ class Families:
             "min_child_weight": 5,
             "reg_lambda": 10,
             "max_bin": BINS,
-            "seed": self._seed,
+            "seed": self._setting.seed,
         }
-        booster = self._trainer.boost(Task(name, settings | changes, with_price, targets))
-        columns = [*range(self._sample.width), *[None] * with_price]
-        return MarginModel.of(Forest(booster, columns), self._grid)
-
-    @cached_property
-    def _rate(self) -> float:
-        return float(np.average(self._sample.purchased, weights=self._sample.weights))
+        task = Task(name, settings | changes, with_position, targets)
+        columns = [*range(self._sample.width), *[None] * with_position]
+        forest = Forest(self._trainer.boost(task, self._report), columns)
+        self.rounds[name] = len(forest)
+        return forest
 
     @cached_property
     def _depth(self) -> int:
         """Deeper trees need more of the rarer outcome to pay."""
-        evidence = self._trainer.count * min(self._rate, 1 - self._rate)
+        evidence = self._trainer.count * min(self._sample.rate, 1 - self._sample.rate)
         return 3 + int(np.searchsorted([10_000, 100_000, 300_000], evidence))
 
     def _with_shared_curve(self, model: MarginModel) -> MarginModel:
-        """Add the smooth curve, the same for everyone, that best completes `model`."""
-        rows, grid = self._sample, self._grid
-        known = _logged_margins(model, rows)
-        prices, places = np.unique(rows.prices, return_inverse=True)
-        spread = interpolation(grid, prices)
-        gaps = np.maximum(np.diff(grid) / np.ptp(grid), 0.01)  # a smaller one stalls the optimiser
-        slopes = np.diff(np.eye(len(grid)), axis=0) / gaps[:, None]
-        bends = np.diff(slopes, axis=0) / 4
-        penalty = _STIFFNESS * bends.T @ bends + 0.01 * np.eye(len(grid))
-
-        def loss(offsets: Floats) -> tuple[float, Floats]:
-            margins = known + (offsets @ spread)[places]
-            misfit = rows.weights @ (np.logaddexp(0, margins) - rows.purchased * margins)
-            errors = np.bincount(places, rows.weights * (expit(margins) - rows.purchased))
-            pull = penalty @ offsets
-            return float(misfit + offsets @ pull / 2), spread @ errors + pull
-
-        start = np.full(len(grid), logit(self._rate) - known.mean())
-        return model + MarginModel(grid, minimize(loss, start, jac=True, method="BFGS").x)
-
-
-def _logged_margins(model: MarginModel, rows: Rows) -> Floats:
-    """Each row's margin at its own price. Trees are asked about no other price than they must."""
-    margins = np.zeros(len(rows))
-    for unit in np.eye(len(model.grid)):
-        shares, one_price = np.interp(rows.prices, model.grid, unit), model @ unit[:, None]
-        if len(near := np.flatnonzero(shares)):
-            blocks = [one_price.margins(block.features()) for block in rows[near].blocks()]
-            margins[near] += shares[near] * np.concatenate(blocks)[:, 0]
-    return margins
+        return model + MarginModel(shared_curve(model.logged(self._sample), self._sample))
 
 
 def _purchases(start: MarginModel, rows: Rows) -> dict[str, Floats]:
-    margins = _logged_margins(start, rows)
-    return {"label": rows.purchased, "weight": rows.weights, "base_margin": margins}
+    return {"label": rows.outcomes, "weight": rows.weights, "base_margin": start.logged(rows)}
+
+
+def _purchases_at(start: MarginModel, marked: Floats, rows: Rows) -> dict[str, Floats]:
+    """Only the rows at the `marked` points count. XGBoost needs the others to weigh something."""
+    counts = marked[nearest(rows.grid.points, rows.positions)] + 1e-9
+    return _purchases(start, rows) | {"weight": rows.weights * counts}
 
 
 def _newton_step(start: MarginModel, shape: Floats, rows: Rows) -> dict[str, Floats]:
     """The weighted least squares that stands in for log loss, for trees multiplied by `shape`."""
-    chances = conversions(_logged_margins(start, rows))
-    scale = np.interp(rows.prices, start.grid, shape)
+    chances, scale = conversions(start.logged(rows)), rows.along(shape)
     curvature = chances * (1 - chances) * scale**2 + 1e-4
     return {
-        "label": (rows.purchased - chances) * scale / curvature,
+        "label": (rows.outcomes - chances) * scale / curvature,
         "weight": rows.weights * curvature,
         "base_margin": np.zeros(len(rows)),
     }
-
-
-def _polynomial(grid: Floats, rows: Rows, degree: int) -> Floats:
-    """At `grid`, the polynomial of unit variance that the lower degrees cannot explain."""
-    powers = np.vander((grid - grid.mean()) / np.ptp(grid), degree + 1, increasing=True)
-    logged = np.column_stack([np.interp(rows.prices, grid, power) for power in powers.T])
-    lower = np.linalg.lstsq(logged[:, :-1], logged[:, -1])[0]
-    shape: Floats = powers @ np.append(-lower, 1)
-    return shape / max(float(np.interp(rows.prices, grid, shape).std()), 1e-3)

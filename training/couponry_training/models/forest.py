@@ -23,11 +23,13 @@ class Forest:
         if (best := booster.attr("best_iteration")) is not None:
             booster = booster[: int(best) + 1]
         learner = json.loads(booster.save_raw("json"))["learner"]
-        if (kind := learner["gradient_booster"]["name"]) != "gbtree":
+        boosted = learner["gradient_booster"]  # XGBoost 3.4 saves DART as gbtree with weights
+        kind = "dart" if "weight_drop" in boosted.get("model", {}) else boosted["name"]
+        if kind != "gbtree":
             raise InputError(f"an XGBoost model must use the gbtree booster, not {kind}")
         self.objective: str = learner["objective"]["name"]
         self._booster, self._columns = booster, list(columns)
-        self._trees = learner["gradient_booster"]["model"]["trees"]
+        self._trees = boosted["model"]["trees"]
         if any(any(tree["split_type"]) for tree in self._trees):
             raise InputError(
                 "the XGBoost model has categorical splits, which cannot be exported; "
@@ -38,6 +40,9 @@ class Forest:
             raise InputError(f"the XGBoost model has {len(starts)} outputs; it must have one")
         start = float(starts[0])
         self._start = math.log(start / (1 - start)) if self.objective in LOGISTIC else start
+
+    def __len__(self) -> int:
+        return len(self._trees)
 
     def predict(self, inputs: Floats) -> Floats:
         margins: Floats = self._booster.inplace_predict(
@@ -66,6 +71,6 @@ class Forest:
 def arranged(features: Floats, columns: Sequence[int | None]) -> Floats:
     """A copy of `features` in a model's own order, with the price still to be filled in."""
     count = features.shape[1]
-    padded = np.pad(features, ((0, 0), (0, int(None in columns))))
+    padded = np.hstack([features, np.zeros((len(features), int(None in columns)), features.dtype)])
     order = [count if place is None else place for place in columns]
     return padded if order == list(range(padded.shape[1])) else padded.take(order, axis=1)

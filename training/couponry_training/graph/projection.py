@@ -1,0 +1,65 @@
+"""`Order.project` and `Order.usable_only` as operators of the graph."""
+
+import numpy as np
+from onnx import TensorProto
+
+from couponry.formats.model import BASKET
+from couponry.method.curves import terms_of
+from couponry.method.menu import Menu
+from couponry_training.graph.builder import Graph
+from couponry_training.models.order import Order
+
+
+def add_discounts(graph: Graph, menu: Menu) -> str:
+    """What each coupon's terms take off the known basket."""
+    terms = terms_of(menu)
+    share = graph.add("Mul", BASKET, graph.constant(terms.shares))
+    asked = graph.add("Add", share, graph.constant(terms.amounts))
+    given = graph.add("Min", asked, graph.constant(terms.limits), BASKET)
+    reached = graph.add("GreaterOrEqual", BASKET, graph.constant(terms.minimums))
+    return graph.add("Where", reached, given, graph.constant(0))
+
+
+def add_usable_only(graph: Graph, curves: str, order: Order) -> str:
+    if order.menu.form != "basket":
+        return curves
+    baseline = graph.add("Gather", curves, graph.integers([order.menu.baseline]), axis=1)
+    return graph.add("Where", _add_usable(graph, order), curves, baseline)
+
+
+def add_projection(graph: Graph, curves: str, order: Order) -> str:
+    width = len(order.menu)
+    if order.menu.form == "basket":
+        above = _add_order(graph, order)
+        weighted = graph.add("Mul", above, graph.reshape(curves, -1, 1, width))
+        counts = graph.add("Max", graph.add("MatMul", above, above), graph.constant(1))
+        means = graph.add("Div", graph.add("MatMul", weighted, above), counts)
+        barred = graph.add("Mul", graph.add("Sub", graph.constant(1), above), graph.constant(2))
+    else:  # the order is the same for all, so one product gives the mean of every run
+        between = order.always[:, None, :] & order.always.T
+        averaging = between / np.maximum(between.sum(axis=2, keepdims=True), 1)
+        flat = graph.add("MatMul", curves, graph.constant(averaging.reshape(-1, width).T))
+        means, barred = graph.reshape(flat, -1, width, width), graph.constant(2 * ~order.always)
+    greatest = graph.add("ReduceMax", means, graph.integers([2]))
+    allowed = graph.add("Add", greatest, barred)
+    projected = graph.add("ReduceMin", allowed, graph.integers([1]), keepdims=0)
+    return add_usable_only(graph, projected, order)
+
+
+def _add_usable(graph: Graph, order: Order) -> str:
+    return graph.add("GreaterOrEqual", BASKET, graph.constant(order.minimums))
+
+
+def _add_order(graph: Graph, order: Order) -> str:
+    """For each customer, 1 where the row's coupon is at least as good as the column's."""
+
+    def paired(operator: str, table: str) -> str:
+        width = len(order.menu)
+        rows, columns = graph.reshape(table, -1, width, 1), graph.reshape(table, -1, 1, width)
+        return graph.add(operator, rows, columns)
+
+    more = paired("Greater", add_discounts(graph, order.menu))
+    on_basket = graph.add("And", more, graph.constant(order.by_basket, np.bool_))
+    above = graph.add("Or", on_basket, graph.constant(order.always, np.bool_))
+    usable = graph.add("And", above, paired("And", _add_usable(graph, order)))
+    return graph.add("Cast", usable, to=TensorProto.FLOAT)

@@ -1,0 +1,149 @@
+"""What an order comes to and what a coupon takes off it, given a purchase.
+
+Both are put as shares between 0 and 1, so that the families that fit purchases fit them too.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from couponry.arrays import Bools, Floats
+from couponry.method.curves import terms_of
+from couponry.method.money import label
+from couponry_training.logs import Log
+from couponry_training.models.margins import conversions
+from couponry_training.models.rows import Division, Rows
+
+_FAR = 5  # times the 99th percentile: an order beyond that is huge
+_DECISIVE = 0.01  # of all sales: what huge orders may add before they are cut down
+_TRIMMED = 0.995  # the quantile above which an order says no more about who spends much
+_HEADROOM = 4  # keeps shares small, where the logistic link is nearly a logarithm
+_KNOTS, _QUANTILES, _OWN_SPREAD = 24, 200, 200
+_CENT = 0.01
+
+
+def order_limit(orders: Floats) -> tuple[float, list[str]]:
+    """The most that one order counts as, with a warning if a few would otherwise decide."""
+    sizes = orders[orders > 0]
+    limit = _FAR * float(np.quantile(sizes, 0.99, method="lower")) if len(sizes) else np.inf
+    huge = sizes[sizes > limit]
+    if (huge - limit).sum() <= _DECISIVE * sizes.sum():
+        return np.inf, []
+    return limit, [
+        f"huge orders, {len(huge):,} of {len(sizes):,} and up to {label(huge.max())}, make "
+        f"{huge.sum() / sizes.sum():.0%} of the total; the model takes none as more than "
+        f"{label(limit)}, so correct them if they are mistakes"
+    ]
+
+
+@dataclass(frozen=True)
+class Amounts:
+    """From a share to the expected order, and from that to the most that a coupon takes off.
+
+    Caps and minimums bend the discount, so it is averaged over the spread of orders around their
+    expected size. `discounts` has the result for each coupon at each of the `knots`.
+    """
+
+    scale: float
+    knots: Floats
+    discounts: Floats
+
+    @classmethod
+    def of(cls, log: Log, sizes: "Sizes", judged: Rows, table: Floats) -> "Amounts":
+        """`table` has the judged rows' coefficients, from models that did not see them."""
+        menu, bought = judged.grid.menu, log.purchased[judged.numbers]
+        numbers = judged.numbers[bought]
+        expected = sizes.scale * conversions(judged.own(table))
+        ends = np.geomspace(expected.min() / 2, min(2 * expected.max(), sizes.scale), _KNOTS)
+        knots = np.unique(np.float32([0, *ends, sizes.scale])).astype(np.float64)
+        ratios, places = sizes.orders[numbers] / expected[bought], log.places[numbers]
+        discounts = np.empty((len(menu), len(knots)))
+        for place, unbounded in enumerate(_beyond_terms(log)):
+            own = ratios[places == place]  # a minimum makes people fill their baskets up to it
+            orders = np.outer(knots, _spread(own if len(own) >= _OWN_SPREAD else ratios))
+            taken = terms_of(menu).discounts(orders.reshape(-1, 1))[:, place].reshape(orders.shape)
+            discounts[place] = knots if unbounded else taken.mean(axis=1)
+        return cls(sizes.scale, knots, discounts)
+
+    def most(self, amounts: Floats) -> Floats:
+        pairs = zip(amounts.T, self.discounts, strict=True)
+        return np.column_stack([np.interp(column, self.knots, row) for column, row in pairs])
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The orders of a log in the `amount` form, as shares to fit."""
+
+    orders: Floats
+    division: Division
+    scale: float
+    """What a share of 1 stands for. It gives back, to all alike, what trimming took from a few."""
+
+    @classmethod
+    def of(cls, log: Log, division: Division, limit: float) -> "Sizes":
+        orders = np.minimum(_orders(log), limit)
+        top = float(np.quantile(orders[log.purchased], _TRIMMED, method="lower")) or orders.max()
+        shares = np.minimum(orders, top) / (_HEADROOM * top or 1)
+        scale = orders.sum() / shares.sum() if top else 1e-6
+        return cls(orders, _of_shares(division, shares, log.purchased * 1.0), float(scale))
+
+
+@dataclass(frozen=True)
+class Uptake:
+    """Logged discounts as shares of the most that they could have been."""
+
+    partial: Bools
+    """The coupons that took off less than that. The others need no model."""
+    division: Division
+
+    @classmethod
+    def of(cls, log: Log, division: Division, limit: float) -> "Uptake | None":
+        if log.menu is None or log.discounts is None:
+            return None
+        orders, given = _orders(log), log.discounts_given
+        most = np.where(_beyond_terms(log)[log.places], orders, _by_terms(log))
+        sums = [np.bincount(log.places, values, len(log.menu)) for values in (given, most)]
+        if not (partial := sums[0] < 0.995 * sums[1]).any():
+            return None
+        shares = np.minimum(given / np.maximum(most, 1e-9), 1)
+        counts = most * partial[log.places] * np.minimum(limit / np.maximum(orders, 1e-9), 1)
+        return cls(partial, _of_shares(division, shares, counts))
+
+
+def _orders(log: Log) -> Floats:
+    return np.zeros(len(log)) if log.amounts is None else np.nan_to_num(log.amounts)
+
+
+def _by_terms(log: Log) -> Floats:
+    return replace(log, discounts=None).discounts_given
+
+
+def _beyond_terms(log: Log) -> Bools:
+    """Coupons whose logged discounts their terms do not explain. Only the order bounds those."""
+    assert log.menu is not None
+    beyond = (log.discounts_given > _by_terms(log) + _CENT) & (log.menu.form == "amount")
+    return np.bincount(log.places, beyond, len(log.menu)) > 0
+
+
+def _of_shares(division: Division, shares: Floats, counts: Floats) -> Division:
+    """The same parts, with weights raised by as much as shares vary less than purchases do."""
+    rows = division.rows
+    shares, counts = shares[rows.numbers], counts[rows.numbers]
+    weights = rows.weights * counts
+    mean = np.average(shares, weights=weights)
+    variance = np.average((shares - mean) ** 2, weights=weights)
+    precision = np.clip(mean * (1 - mean) / (variance + 1e-9), 1, 1000)
+    weights *= precision * weights.sum() / (weights @ weights)
+    rows = replace(
+        rows, outcomes=shares, weights=weights, balance=rows.balance * counts * precision
+    )
+    return replace(division, rows=rows)
+
+
+def _spread(ratios: Floats) -> Floats:
+    """Equally likely ratios of an order to its expected size, with a mean of 1."""
+    if not ratios.any():
+        return np.ones(1)
+    totals = np.append(0, np.sort(ratios).cumsum()) / ratios.sum()
+    ends = np.interp(np.linspace(0, len(ratios), _QUANTILES + 1), np.arange(len(totals)), totals)
+    return np.diff(ends) * _QUANTILES

@@ -1,0 +1,56 @@
+"""The finished model in NumPy. The graph is made from it and checked against it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from couponry.arrays import Bools, Floats
+from couponry.formats.model import AMOUNT, CURVE, DISCOUNT, RAW_CURVE
+from couponry.method.curves import Curves, terms_of
+from couponry_training.models.amounts import Amounts
+from couponry_training.models.calibration import Calibration
+from couponry_training.models.grid import Grid, discounts_as_served
+from couponry_training.models.margins import MarginModel, conversions
+from couponry_training.models.order import Order
+
+
+@dataclass(frozen=True)
+class Demand:
+    grid: Grid
+    models: Mapping[str, MarginModel]
+    """Coefficients on the menu, by the output that they lead to. Only `CURVE` is always there."""
+    calibration: Calibration | None = None
+    amounts: Amounts | None = None
+    partial: Bools | None = None
+    """The coupons whose discount the `DISCOUNT` model scales down."""
+
+    @cached_property
+    def order(self) -> Order:
+        return Order.of(self.grid.menu)
+
+    def outputs(self, inputs: Floats) -> dict[str, Floats]:
+        """What the graph should give."""
+        tables = {name: model.margins(inputs) for name, model in self.models.items()}
+        return self.finish(tables, inputs)
+
+    def finish(self, tables: Mapping[str, Floats], inputs: Floats) -> dict[str, Floats]:
+        """The outputs for given coefficients. Of `inputs`, only a known basket is looked at."""
+        menu = self.grid.menu
+        shares = {name: conversions(self.grid.margins(t, inputs)) for name, t in tables.items()}
+        raw = self.calibration.apply(shares[CURVE]) if self.calibration else shares[CURVE]
+        raw = self.order.usable_only(raw, inputs)
+        outputs = {CURVE: self.order.project(raw, inputs), RAW_CURVE: raw}
+        most = terms_of(menu).list_discounts
+        if self.amounts:
+            outputs[AMOUNT] = shares[AMOUNT] * self.amounts.scale
+            outputs[DISCOUNT] = most = self.amounts.most(outputs[AMOUNT])
+        if self.partial is not None:
+            most = discounts_as_served(menu, inputs[:, -1:]) if menu.form == "basket" else most
+            outputs[DISCOUNT] = most * np.where(self.partial, shares[DISCOUNT], 1)
+        return outputs
+
+    def curves(self, outputs: Mapping[str, Floats], baskets: Floats | None) -> Curves:
+        sizes = outputs.get(AMOUNT, baskets)
+        return Curves.of(self.grid.menu, outputs[CURVE], sizes, outputs.get(DISCOUNT))
