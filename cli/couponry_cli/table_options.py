@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from couponry_training.logs import LogColumns
     from couponry_training.tables import ReadOptions
 
-FORMATS = "CSV, TSV, Parquet, JSON Lines or Excel; a file, a folder or a quoted glob."
+FORMATS = "CSV, TSV, Parquet, JSON Lines or Excel; a file, folder or quoted glob, or s3://."
 
 
 def _reading(flag: str, metavar: str, help: str) -> Any:

@@ -69,12 +69,17 @@ def infer_schema(
         warnings.append(
             f"left out of the features: {', '.join(left_out)}; --features overrules this"
         )
-    if len(features) > MAX_FEATURES:
-        raise InputError(
-            f"{table.origin} has {len(features):,} features, and the limit is {MAX_FEATURES:,}; "
-            "choose some with --features"
-        )
+    check_count(table, len(features))
     return Schema(features=tuple(features)), warnings
+
+
+def check_count(table: Table, features: int, others: int = 0) -> None:
+    """Refuse too many features, even if some `others` among them prove to be none."""
+    if features - others > MAX_FEATURES:
+        raise InputError(
+            f"{table.origin} has {features:,} columns that could be features, and the limit is "
+            f"{MAX_FEATURES:,}; choose some with --features"
+        )
 
 
 def _is_category(name: str, dtype: pl.DataType) -> bool:

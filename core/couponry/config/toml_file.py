@@ -5,11 +5,18 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from couponry.errors import InputError, suggestion
+from couponry.limits import MAX_NESTING, MAX_TOML_BYTES, nests_too_deeply
+from couponry.storage import is_url, open_folder
+
+# Looked for before parsing, which takes memory in the square of a key's parts.
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_LONG_KEY = re.compile(rf"(?m)(?:^|[\[{{,])(?:[ \t]*+{_KEY_PART}[ \t]*+\.){{{MAX_NESTING}}}")
 
 
 class Section(BaseModel):
@@ -32,9 +39,11 @@ SectionT = TypeVar("SectionT", bound=Section)
 def read_toml(path: Path) -> dict[str, Any]:
     """Read TOML in UTF-8, or in any encoding that a byte-order mark announces."""
     try:
-        data = path.read_bytes()
+        data = _start_of(path)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
+    if len(data) > MAX_TOML_BYTES:
+        raise InputError(f"{path} is over the limit of {MAX_TOML_BYTES >> 20} MiB for a TOML file")
     encoding = "utf-8-sig"
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -42,9 +51,14 @@ def read_toml(path: Path) -> dict[str, Any]:
         encoding = "utf-16"
     # Bytes of another code page are harmless in a comment. Anywhere else they are refused below.
     text = data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    too_deep = InputError(f"{path} nests arrays or tables past the limit of {MAX_NESTING} levels")
+    if _LONG_KEY.search(text):
+        raise too_deep
     try:
         table = tomllib.loads(text.rstrip("\x1a"))
-    except tomllib.TOMLDecodeError as error:
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
         hint = ""
         if "\x00" in text:
             hint = "; save the file as UTF-8"
@@ -53,11 +67,22 @@ def read_toml(path: Path) -> dict[str, Any]:
         elif "\\" in text and any(word in str(error) for word in ("Unescaped", "hex", "scalar")):
             hint = "; write a Windows path in single quotes, or with forward slashes"
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from error
+    if nests_too_deeply(table):
+        raise too_deep
     if not table:
         raise InputError(f"{path} has no settings")
     if "\ufffd" in repr(table):
         raise InputError(f"{path} has a key or value that is not UTF-8; save the file as UTF-8")
     return table
+
+
+def _start_of(path: Path) -> bytes:
+    """Enough of a file, or of an object under `s3://`, to tell whether it is over the limit."""
+    if is_url(path):
+        with TemporaryDirectory(prefix="couponry-") as scratch:
+            return _start_of(open_folder(path.parent).fetch(path.name, Path(scratch)))
+    with path.open("rb") as file:
+        return file.read(MAX_TOML_BYTES + 1)
 
 
 def validate(section: type[SectionT], table: Any, where: str | Path) -> SectionT:

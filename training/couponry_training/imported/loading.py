@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import onnx
 import polars as pl
+import sklearn
 import xgboost
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
@@ -94,8 +95,6 @@ class Imported:
         return [schema.places.get(places.get(name) or "") for name in self.names]
 
     def _converted(self, text: list[bool]) -> tuple[onnx.ModelProto, Native | None]:
-        from skl2onnx.common.data_types import FloatTensorType, StringTensorType
-
         if self.library == "ONNX":
             return self.model, None
         if self.library == "LightGBM":
@@ -108,7 +107,14 @@ class Imported:
             )
             return graph, lambda inputs: self.model.predict(np.column_stack(inputs))
 
-        from skl2onnx import convert_sklearn
+        try:
+            from skl2onnx import convert_sklearn
+            from skl2onnx.common.data_types import FloatTensorType, StringTensorType
+        except ImportError as error:  # it imports private names, which each scikit-learn moves
+            raise InputError(
+                f"skl2onnx does not work with scikit-learn {sklearn.__version__} ({error}); "
+                "install the versions that Couponry asks for, or bring the model as ONNX"
+            ) from error
 
         types = [("inputs", FloatTensorType([None, len(text)]))]
         if self._takes_columns:

@@ -14,7 +14,7 @@ from couponry.formats.schema import Schema
 from couponry.method.menu import Menu
 from couponry.method.money import label
 from couponry.progress import Progress, silent
-from couponry_training.feature_choice import infer_schema
+from couponry_training.feature_choice import check_count, infer_schema
 from couponry_training.features import Packer
 from couponry_training.fingerprints import row_hashes
 from couponry_training.logs.columns import LogColumns
@@ -38,6 +38,7 @@ from couponry_training.tables.table import DEFAULT_OPTIONS, NUMBER, TEXT
 MIN_ROWS = 100
 DEFAULT_COLUMNS = LogColumns()
 _SKIP = "; --skip-incomplete skips such rows"
+_NO_FEATURES = 100  # columns of a wide log that may be its offer, ids, dates and the like
 _HASHED_AT_ONCE = 65_536
 
 
@@ -58,6 +59,10 @@ def read_log(
     """
     table = Table(source, options, progress)
     warnings: list[str] = []
+    if schema is None:  # before any pass over the rows
+        check_count(
+            table, len(columns.features or table.names), len(columns.exclude) + _NO_FEATURES
+        )
     if not table.rows:
         raise _too_few(table, 0)
     columns = recalled(table, columns, remembered or {}, warnings)

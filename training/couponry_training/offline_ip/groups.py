@@ -59,7 +59,8 @@ def cluster(curves: Curves | Floats, chances: Floats, count: int) -> Groups:
     def per_purchase(table: Floats) -> Floats:
         if len(table) == 1:
             return table
-        return mean(curves.conversions * table) / np.maximum(conversions, 1e-30)
+        sizes: Floats = mean(curves.conversions * table) / np.maximum(conversions, 1e-30)
+        return sizes
 
     money = per_purchase(curves.baskets), per_purchase(curves.discounts)
     return Groups(members, Curves(conversions, *money, curves.sending), arrivals)

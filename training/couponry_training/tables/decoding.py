@@ -9,11 +9,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any, cast
 
 import charset_normalizer
 
 from couponry.errors import InputError
+from couponry.limits import MAX_LINE_BYTES
+from couponry_training.tables.foreign import refuse_foreign
 
 _MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
@@ -62,6 +64,7 @@ def text_file(path: Path, origin: str, encoding: str | None) -> TextFile:
     """Work out the encoding. A byte-order mark outranks the one that is given."""
     with _unpacked(path, origin) as raw:
         start = raw.read(4096)
+        refuse_foreign(start, origin)
         marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
         if known := marked or encoding:
             return TextFile(path, origin, known, [])
@@ -88,23 +91,62 @@ def text_file(path: Path, origin: str, encoding: str | None) -> TextFile:
     return TextFile(path, origin, guess, [warning])
 
 
+class _ShortLines(io.RawIOBase):
+    """Refuses a line as soon as it passes the limit, so that no reader has to hold it."""
+
+    def __init__(self, data: IO[bytes], origin: str) -> None:
+        self._data, self._origin = data, origin
+        self._rows = self._length = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        if whence == io.SEEK_SET:
+            self._rows = self._length = 0
+        return self._data.seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        block = self._data.read(min(len(buffer), _BLOCK))
+        end = b"\n" if b"\n" in block else b"\r"
+        first, last = block.find(end), block.rfind(end)
+        self._length += len(block) if first < 0 else first
+        if self._length > MAX_LINE_BYTES:
+            raise InputError(
+                f"{self._origin}, row {self._rows + 1}: the line is over the limit of "
+                f"{MAX_LINE_BYTES >> 20} MiB; a table has a line for each row"
+            )
+        if first >= 0:
+            self._rows, self._length = self._rows + block.count(end), len(block) - last - 1
+        buffer[: len(block)] = block
+        return len(block)
+
+
 @contextmanager
 def _unpacked(path: Path, origin: str) -> Iterator[IO[bytes]]:
     with path.open("rb") as file:
         zipped = file.read(2) == b"\x1f\x8b"
         file.seek(0)
         try:
-            yield cast(IO[bytes], gzip.GzipFile(fileobj=file)) if zipped else file
+            data = cast(IO[bytes], gzip.GzipFile(fileobj=file)) if zipped else file
+            yield io.BufferedReader(_ShortLines(data, origin), _BLOCK)
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise InputError(f"{origin} is damaged or cut short: {error}") from error
 
 
 def _lines_beyond_ascii(raw: IO[bytes]) -> list[bytes]:
     lines: list[bytes] = []
-    while len(lines) < _EVIDENCE and (block := raw.read(_BLOCK) + raw.readline(_BLOCK)):
+    while _wants_more(lines) and (block := raw.read(_BLOCK) + raw.readline()):
         if not block.isascii():
             lines += [line for line in block.splitlines() if not line.isascii()]
     return lines[:_EVIDENCE]
+
+
+def _wants_more(lines: list[bytes]) -> bool:
+    return len(lines) < _EVIDENCE and sum(map(len, lines)) < 4 * _BLOCK
 
 
 def _code_page(sample: bytes, origin: str) -> str:

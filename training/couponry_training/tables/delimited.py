@@ -13,6 +13,7 @@ from itertools import chain, islice
 import polars as pl
 
 from couponry.errors import InputError
+from couponry.limits import MAX_LINE_BYTES
 from couponry_training.tables import parts
 from couponry_training.tables.decoding import TextFile
 from couponry_training.tables.header import TOP_ROWS, Header, find_header
@@ -24,7 +25,7 @@ _SEPARATORS = "\t;|,"  # on a tie the comma loses, since it also turns up inside
 
 def delimited_part(file: TextFile, options: ReadOptions) -> Part:
     with file.open() as text:
-        lines = list(islice(text, TOP_ROWS + (options.header_row or 0)))
+        lines = list(islice(_within_limit(text), TOP_ROWS + (options.header_row or 0)))
     declared = re.fullmatch(r'"?sep=([ -~\t])"?\n', lines[0]) if lines else None
     if declared:
         lines[0] = "\n"
@@ -54,6 +55,15 @@ def delimited_part(file: TextFile, options: ReadOptions) -> Part:
         warnings=header.warnings,
         headings=header.headings,
     )
+
+
+def _within_limit(lines: Iterable[str]) -> Iterator[str]:
+    """Lines until they are together as long as one may be."""
+    size = 0
+    for line in lines:
+        yield line
+        if (size := size + len(line)) > MAX_LINE_BYTES:
+            return
 
 
 def _top_rows(lines: list[str], separator: str) -> dict[int, list[str]]:
@@ -107,7 +117,7 @@ def _parse_any(
     """Return the cells, their row numbers and the next row's. The last may run on into `rest`."""
     padded = _pads_quotes("".join(block), separator)
     reader = csv.reader(
-        chain(block, rest), delimiter=separator, skipinitialspace=padded, strict=True
+        chain(block, _within_limit(rest)), delimiter=separator, skipinitialspace=padded, strict=True
     )
     width, needed = len(header.cells), max(header.places.values()) + 1
     records, rows = [], []
@@ -116,8 +126,9 @@ def _parse_any(
         try:
             cells = next(reader)
         except csv.Error as error:
+            fault = "is not closed properly" + ", or is too long" * ("limit" in str(error))
             raise InputError(
-                f"{header.origin}, row {row}: a quoted cell is not closed properly ({error})"
+                f"{header.origin}, row {row}: a quoted cell {fault} ({error})"
             ) from error
         if width > 1 and len(cells) < needed and not "".join(cells).strip(" \t\x1a"):
             continue

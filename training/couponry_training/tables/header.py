@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from couponry.errors import InputError
+from couponry.limits import MAX_COLUMNS
 from couponry_training.tables.cells import CURRENCY, unguarded
 from couponry_training.tables.names import UNNAMED, tidy
 from couponry_training.tables.parts import Batch
@@ -76,6 +77,7 @@ def find_header(origin: str, top: dict[int, list[str]], given_row: int | None) -
         raise InputError(f"{origin}: row {given_row} is empty, so it is not the header")
     row = given_row or _likeliest(filled)
     cells = filled[row]
+    check_width(origin, max(_filled(cells), len(cells) // 2))  # a sheet's empty cells may follow
     if given_row is None and 2 * _numbers(cells) > _filled(cells):
         raise InputError(
             f"{origin}, row {row}: found numbers where the column names should be; "
@@ -97,10 +99,16 @@ def find_header(origin: str, top: dict[int, list[str]], given_row: int | None) -
     return Header(origin, row, cells, places, row + 1 if units else None, warnings)
 
 
+def check_width(origin: str, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise InputError(f"{origin} has more columns than the limit of {MAX_COLUMNS:,}")
+
+
 def column_names(origin: str, headings: Iterable[tuple[int, str]]) -> list[str]:
     """Tidy the heading at each place, and refuse two that are the same."""
     names: dict[str, tuple[int, str]] = {}
     for place, heading in headings:
+        check_width(origin, len(names) + 1)
         name = tidy(heading) or f"{UNNAMED}{place}"
         if re.fullmatch(r"\*|\^.*\$", name):  # Polars takes these for patterns
             raise InputError(f"{origin}: a column cannot be called {name!r}; rename it")

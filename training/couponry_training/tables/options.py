@@ -18,7 +18,7 @@ class PandasFrame(Protocol):
 
 
 Source: TypeAlias = str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame | PandasFrame
-"""A file, a folder, a glob, or a Polars or pandas frame."""
+"""A file, a folder or a glob, on disk or under `s3://`; or a Polars or pandas frame."""
 
 
 @dataclass(frozen=True)

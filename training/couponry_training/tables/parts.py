@@ -53,7 +53,7 @@ class Part:
     headings: dict[str, str] = field(default_factory=dict)
     """Columns' names before they were tidied."""
     spool: object = None
-    """Keeps the temporary copy of a pipe for as long as the part lives."""
+    """Keeps the temporary copy of a pipe or of an object for as long as the part lives."""
 
 
 def batch_rows(width: int) -> int:

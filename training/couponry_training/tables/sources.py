@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,6 +14,7 @@ from urllib.parse import unquote
 import polars as pl
 
 from couponry.errors import InputError, suggestion
+from couponry.storage import is_url, open_folder
 from couponry_training.tables.decoding import text_file
 from couponry_training.tables.delimited import delimited_part
 from couponry_training.tables.json_lines import json_lines_part
@@ -35,6 +37,8 @@ def open_parts(source: Source, options: ReadOptions) -> list[Part]:
                 f"a table is a path or a Polars or pandas frame, not a {type(source).__name__}"
             )
         return [pandas_part(source)]
+    if is_url(source):
+        return _fetched_parts(os.fspath(source), options)
     return [
         _with_constants(_open_file(path, options), _partitions(path, Path(source).expanduser()))
         for path in files_of(source)
@@ -49,8 +53,8 @@ def files_of(source: str | os.PathLike[str]) -> list[Path]:
     if path.exists() and not path.is_dir():
         return [path]
     if not path.exists() and not glob.has_magic(str(path)):
-        if re.match(r"\w{2,}:/", str(source)):
-            raise InputError(f"{source}: only local files are read; download it first")
+        if is_url(source):
+            raise InputError(f"{source}: this takes only local files; download them first")
         nearby = os.listdir(path.parent) if path.parent.is_dir() else []  # noqa: PTH208
         raise InputError(f"{path}: there is no such file{suggestion(path.name, nearby)}")
     matches = [path] if path.exists() else map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207
@@ -58,6 +62,39 @@ def files_of(source: str | os.PathLike[str]) -> list[Path]:
     if not files:
         raise InputError(f"{path}: found no CSV, TSV, Parquet, JSON Lines or Excel file")
     return sorted(files, key=lambda file: re.sub(r"\d+", lambda n: n[0].zfill(20), str(file)))
+
+
+def _fetched_parts(url: str, options: ReadOptions) -> list[Part]:
+    """An object, a prefix or a glob, copied to disk since a table is read more than once."""
+    scheme, bucket, *path = [*re.split(r"/+", url.rstrip("/")), ""]
+    fixed = next(n for n, part in enumerate(path) if not part or glob.has_magic(part))
+    spool = TemporaryDirectory(prefix="couponry-")
+    scratch = Path(spool.name)
+    if path[0]:
+        parent = open_folder("/".join([scheme, bucket, *path[:-2]]))
+        with suppress(FileNotFoundError):
+            copy = parent.fetch(path[-2], scratch)
+            return [replace(_recognise(copy, f"{parent}/{path[-2]}", options), spool=spool)]
+    folder, pattern = (
+        open_folder("/".join([scheme, bucket, *path[:fixed]])),
+        scratch.joinpath(*path[fixed:]),
+    )
+    # Empty files stand for the objects, so that they are chosen just as a local folder's are.
+    for name in reversed(folder.files()):
+        if ".." not in Path(name).parts and not Path(name).is_absolute():
+            (scratch / name).parent.mkdir(parents=True, exist_ok=True)
+            (scratch / name).touch()
+    try:
+        names = [file.relative_to(scratch).as_posix() for file in files_of(pattern)]
+    except InputError:
+        raise InputError(f"{url}: there is no such object, and no table under that name") from None
+    parts = []
+    for name in names:
+        part = _recognise(folder.fetch(name, scratch), f"{folder}/{name}", options)
+        parts.append(
+            replace(_with_constants(part, _partitions(scratch / name, pattern)), spool=spool)
+        )
+    return parts
 
 
 def _tables_in(path: Path) -> Iterator[Path]:

@@ -1,5 +1,8 @@
 """One sheet of an Excel workbook, which is read whole."""
 
+import re
+import zipfile
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,8 +17,13 @@ from couponry_training.tables.names import listed, match_column
 from couponry_training.tables.options import ReadOptions
 from couponry_training.tables.parts import Batch, Part, batch_rows, numbered
 
+_MOST_CELLS = 50_000_000  # in the rectangle around a sheet's values, which is held whole
+_MOST_BYTES = 2 << 30  # unpacked
+_FILLED_CELL = re.compile(rb'<c r="([A-Z]{1,3})(\d{1,7})"[^>/]*>')
+
 
 def workbook_part(path: Path, origin: str, options: ReadOptions) -> Part:
+    _check_size(path, origin)
     try:
         book = fastexcel.read_excel(path.read_bytes())
         sheet = _choose_sheet(book, origin, options.sheet)
@@ -45,6 +53,31 @@ def workbook_part(path: Path, origin: str, options: ReadOptions) -> Part:
     return Part(
         origin, types, read, decimal=None, warnings=header.warnings, headings=header.headings
     )
+
+
+def _check_size(path: Path, origin: str) -> None:
+    """The library would ask for the memory, and end the process if there is not so much."""
+    advice = "delete any stray cells, or save it as CSV"
+    try:
+        with zipfile.ZipFile(path) as book:
+            if sum(entry.file_size for entry in book.infolist()) > _MOST_BYTES:
+                raise InputError(f"{origin} unpacks to over {_MOST_BYTES >> 30} GiB; {advice}")
+            for name in filter(re.compile(r"xl/worksheets/.*\.xml").fullmatch, book.namelist()):
+                columns, rows = {b"A"}, 0
+                with book.open(name) as sheet:
+                    while block := sheet.read(1 << 22) + sheet.readline(1 << 10):
+                        if cells := _FILLED_CELL.findall(block):
+                            columns |= {column for column, _ in cells}
+                            rows = max(rows, int(cells[-1][1]))
+                last = max(columns, key=lambda letters: (len(letters), letters))
+                width = sum((letter - 64) * 26**n for n, letter in enumerate(last[::-1]))
+                if width * rows > _MOST_CELLS:
+                    raise InputError(
+                        f"{origin} has a sheet that reaches to {last.decode()}{rows}, past the "
+                        f"limit of {_MOST_CELLS:,} cells; {advice}"
+                    )
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, UnicodeError):
+        pass  # an old workbook is no zip archive, and the library names any other fault
 
 
 def _choose_sheet(book: fastexcel.ExcelReader, origin: str, wanted: str | None) -> str:

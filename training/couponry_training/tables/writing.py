@@ -10,6 +10,7 @@ from typing import IO, cast
 import polars as pl
 
 from couponry.errors import InputError
+from couponry.storage import is_url, open_folder
 from couponry_training.tables.cells import guarded
 from couponry_training.tables.options import Source
 from couponry_training.tables.sources import files_of
@@ -29,6 +30,12 @@ def write_table(
     """
     target = Path(path).expanduser()
     check_writable(target, source)
+    if is_url(target):
+        folder = open_folder(target.parent)
+        with TemporaryDirectory(prefix="couponry-") as scratch:
+            rows = write_table(frames, Path(scratch, target.name))
+            folder.write(target.name, Path(scratch, target.name).read_bytes())
+        return rows
     suffix, zipped = _format(target)
     target = target.resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -49,11 +56,16 @@ def write_table(
 def check_writable(path: Path, source: Source | None = None) -> None:
     """Refuse a name of no known format, and a place that holds the input or is not a file."""
     _format(path)
+    named = Path(source) if isinstance(source, str | os.PathLike) else None
+    if is_url(path):
+        open_folder(path.parent)
+        if named and (path.is_relative_to(named) or path.match(str(named))):
+            raise InputError(f"{path} is among the input; write to another place")
     if not path.exists():
         return
     if not path.is_file():
         raise InputError(f"{path} is not a regular file, so a table cannot replace it")
-    if isinstance(source, str | os.PathLike) and any(map(path.samefile, files_of(source))):
+    if named and not is_url(named) and any(map(path.samefile, files_of(named))):
         raise InputError(f"{path} is also the input; write to another file")
 
 
