@@ -54,7 +54,7 @@ groups:
           / on (city) group_left () (city:couponry_engine_offers:increase10m >= 100)
       # Without the instance label, a series outlives a change of leader.
       - record: city:couponry_day_purchases:sum
-        expr: sum by (city) (max by (city, price) (couponry_day_purchases))
+        expr: sum by (city) (max by (city, price, coupon) (couponry_day_purchases))
 
   - name: couponry-serving
     rules:
@@ -130,6 +130,17 @@ groups:
         labels: {severity: ticket}
         annotations:
           summary: Engine {{ $labels.instance }} drops rows of the decision log.
+      - alert: CouponrySpoolWaiting
+        expr: couponry_engine_spool_wait_seconds > 900
+        labels: {severity: ticket}
+        annotations:
+          summary: Engine {{ $labels.instance }} cannot send its decision log to S3.
+      - alert: CouponrySpoolFilling
+        expr: couponry_engine_spool_share > 0.5
+        for: 2m
+        labels: {severity: page}
+        annotations:
+          summary: The spool of engine {{ $labels.instance }} is over half full.
 
   - name: couponry-cities
     rules:
@@ -142,12 +153,36 @@ groups:
         labels: {severity: page}
         annotations:
           summary: The average price in {{ $labels.city }} is over 1% under its floor.
+      - alert: CouponryRateExceeded
+        expr: |
+          max by (city) (couponry_discount_rate / couponry_max_discount_rate) > 1.1
+          and on (city) couponry_day_elapsed > 0.5
+          and on (city) city:couponry_day_purchases:sum >= 200
+        for: 15m
+        labels: {severity: page}
+        annotations:
+          summary: The discount rate in {{ $labels.city }} is over 1.1 times its limit.
       - alert: CouponryCapOverrun
         expr: max by (city) (couponry_spend / couponry_cap) > 1.05
         for: 5m
         labels: {severity: ticket}
         annotations:
           summary: Coupon spend in {{ $labels.city }} is over 5% above its cap.
+      - alert: CouponryCampaignOverrun
+        expr: max by (city) (couponry_campaign_spend / couponry_campaign_budget) > 1.02
+        for: 5m
+        labels: {severity: ticket}
+        annotations:
+          summary: The campaign in {{ $labels.city }} has spent over 2% more than its sum.
+      - alert: CouponryCampaignOffPace
+        expr: |
+          max by (city) (
+            abs(couponry_campaign_spend / couponry_campaign_budget - (couponry_campaign_elapsed < 1))
+          ) > 0.25
+        for: 30m
+        labels: {severity: ticket}
+        annotations:
+          summary: The campaign in {{ $labels.city }} spends far faster or slower than its time passes.
       - alert: CouponryPurchaseFeedGap
         expr: |
           changes(city:couponry_day_purchases:sum[10m]) == 0
@@ -167,14 +202,32 @@ groups:
           summary: The ledger refuses {{ $labels.kind }} reports.
       - alert: CouponryPcocOff
         expr: |
-          max by (city, price) (
+          max by (city, price, coupon) (
             (couponry_pcoc > 1.25 or couponry_pcoc < 0.8)
             and (couponry_day_purchases >= 400 or couponry_day_purchases * couponry_pcoc >= 400)
           )
         for: 30m
         labels: {severity: ticket}
         annotations:
-          summary: The model of {{ $labels.city }} misjudges purchases at price {{ $labels.price }}.
+          summary: The model of {{ $labels.city }} misjudges purchases at {{ $labels.price }}{{ $labels.coupon }}.
+      # The gap must be both large and past four standard errors of a count.
+      - alert: CouponryConversionDrift
+        expr: |
+          max by (city, arm) (
+            abs(couponry_observed_purchases - couponry_predicted_purchases)
+            > 0.15 * couponry_predicted_purchases
+            > 4 * sqrt(clamp_min(couponry_predicted_purchases, 25))
+          )
+        for: 30m
+        labels: {severity: ticket}
+        annotations:
+          summary: Purchases in {{ $labels.city }}, arm {{ $labels.arm }}, are over 15% from the prediction.
+      - alert: CouponryModelOld
+        expr: max by (city, arm) (couponry_model_age_seconds) > 30 * 86400
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: The model of {{ $labels.city }}, arm {{ $labels.arm }}, is over 30 days old.
       - alert: CouponryFeatureMissing
         expr: |
           city_feature:couponry_engine_missing_features:share10m

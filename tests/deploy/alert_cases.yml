@@ -14,6 +14,8 @@ tests:
       - {series: couponry_engine_stale_seconds, values: 0x100}
       - {series: couponry_engine_silence_seconds, values: 1x89 8 1x9}
       - {series: couponry_engine_refused_cities, values: 0x100}
+      - {series: couponry_engine_spool_wait_seconds, values: 0x80 60+60x9 0x9}
+      - {series: couponry_engine_spool_share, values: 0x80 0.01+0.01x9 0x9}
       - {series: couponry_controller_failed_ticks_total, values: 0x88 1x11}
       - {series: 'couponry_engine_dropped_rows_total{instance="e"}', values: 500x79 stale 500x19}
       - {series: 'couponry_engine_offers_total{city="a", reason="allocated"}', values: 0+1000x100}
@@ -56,6 +58,8 @@ tests:
       - {series: couponry_engine_stale_seconds, values: 0+60x20}
       - {series: 'couponry_engine_refused_cities{instance="e"}', values: 1x20}
       - {series: couponry_controller_failed_ticks_total, values: 0+6x20}
+      - {series: 'couponry_engine_spool_wait_seconds{instance="e"}', values: 0+60x20}
+      - {series: 'couponry_engine_spool_share{instance="e"}', values: 0+0.04x20}
       - {series: 'couponry_engine_call_seconds_bucket{instance="e", le="0.025"}', values: 0+95x20}
       - {series: 'couponry_engine_call_seconds_bucket{instance="e", le="0.05"}', values: 0+100x20}
       - {series: 'couponry_engine_call_seconds_bucket{instance="e", le="+Inf"}', values: 0+100x20}
@@ -72,6 +76,8 @@ tests:
           - {labels: '{alertname="CouponryEngineBehind"}', value: 1}
           - {labels: '{alertname="CouponryCityRefused", instance="e"}', value: 1}
           - {labels: '{alertname="CouponryTicksFailing"}', value: 1}
+          - {labels: '{alertname="CouponrySpoolWaiting", instance="e"}', value: 1}
+          - {labels: '{alertname="CouponrySpoolFilling", instance="e"}', value: 1}
           - {labels: '{alertname="CouponrySlow", instance="e"}', value: 1}
           - {labels: '{alertname="CouponryCallsFailing", method="Allocate", code="INVALID_ARGUMENT"}', value: 1}
           - {labels: '{alertname="CouponryCallsFailing", method="ReportPurchases", code="UNAVAILABLE"}', value: 1}
@@ -124,6 +130,82 @@ tests:
           - {labels: '{alertname="CouponryCapOverrun", city="late"}', value: 1}
           - {labels: '{alertname="CouponryPcocOff", city="late", price="8"}', value: 1}
           - {labels: '{alertname="CouponryPcocOff", city="late", price="16"}', value: 1}
+
+  - name: a menu's purchases count over all its coupons, towards its rate and its PCOC
+    interval: 1m
+    input_series:
+      - {series: couponry_controller_leading, values: 1x40}
+      - {series: 'couponry_discount_rate{city="over"}', values: 0.06x40}
+      - {series: 'couponry_max_discount_rate{city="over"}', values: 0.05x40}
+      - {series: 'couponry_day_elapsed{city="over"}', values: 0.8x40}
+      - {series: 'couponry_day_purchases{city="over", coupon="ten"}', values: 150x40}
+      - {series: 'couponry_discount_rate{city="near"}', values: 0.052x40}
+      - {series: 'couponry_max_discount_rate{city="near"}', values: 0.05x40}
+      - {series: 'couponry_day_elapsed{city="near"}', values: 0.8x40}
+      - {series: 'couponry_day_purchases{city="near", coupon="ten"}', values: 450x40}
+      - {series: 'couponry_discount_rate{city="early"}', values: 0.09x40}
+      - {series: 'couponry_max_discount_rate{city="early"}', values: 0.05x40}
+      - {series: 'couponry_day_elapsed{city="early"}', values: 0.1x40}
+      - {series: 'couponry_day_purchases{city="early", coupon="ten"}', values: 450x40}
+      - {series: 'couponry_day_purchases{city="over", coupon="none"}', values: 150x40}
+      - {series: 'couponry_pcoc{city="near", coupon="ten"}', values: 0.5x40}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples:
+          - {labels: '{alertname="CouponryRateExceeded", city="over"}', value: 1}
+          - {labels: '{alertname="CouponryPcocOff", city="near", coupon="ten"}', value: 1}
+
+  - name: a campaign alerts when it is overspent, or off its pace while it runs
+    interval: 1m
+    input_series:
+      - {series: couponry_controller_leading, values: 1x40}
+      - {series: 'couponry_campaign_budget{city="even"}', values: 1000x40}
+      - {series: 'couponry_campaign_spend{city="even"}', values: 550x40}
+      - {series: 'couponry_campaign_elapsed{city="even"}', values: 0.5x40}
+      - {series: 'couponry_campaign_budget{city="fast"}', values: 1000x40}
+      - {series: 'couponry_campaign_spend{city="fast"}', values: 600x40}
+      - {series: 'couponry_campaign_elapsed{city="fast"}', values: 0.3x40}
+      - {series: 'couponry_campaign_budget{city="slow"}', values: 1000x40}
+      - {series: 'couponry_campaign_spend{city="slow"}', values: 100x40}
+      - {series: 'couponry_campaign_elapsed{city="slow"}', values: 0.6x40}
+      - {series: 'couponry_campaign_budget{city="ended"}', values: 1000x40}
+      - {series: 'couponry_campaign_spend{city="ended"}', values: 400x40}
+      - {series: 'couponry_campaign_elapsed{city="ended"}', values: 1x40}
+      - {series: 'couponry_campaign_budget{city="overspent"}', values: 1000x40}
+      - {series: 'couponry_campaign_spend{city="overspent"}', values: 1030x40}
+      - {series: 'couponry_campaign_elapsed{city="overspent"}', values: 0.95x40}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples:
+          - {labels: '{alertname="CouponryCampaignOffPace", city="fast"}', value: 1}
+          - {labels: '{alertname="CouponryCampaignOffPace", city="slow"}', value: 1}
+          - {labels: '{alertname="CouponryCampaignOverrun", city="overspent"}', value: 1}
+
+  - name: drift must be large and more than chance; an old model alerts
+    interval: 1m
+    input_series:
+      - {series: couponry_controller_leading, values: 1x40}
+      - {series: 'couponry_predicted_purchases{city="fewer", arm="a"}', values: 2000x40}
+      - {series: 'couponry_observed_purchases{city="fewer", arm="a"}', values: 1600x40}
+      - {series: 'couponry_predicted_purchases{city="more", arm="a"}', values: 2000x40}
+      - {series: 'couponry_observed_purchases{city="more", arm="a"}', values: 2400x40}
+      - {series: 'couponry_predicted_purchases{city="slight", arm="a"}', values: 100000x40}
+      - {series: 'couponry_observed_purchases{city="slight", arm="a"}', values: 95000x40}
+      - {series: 'couponry_predicted_purchases{city="noisy", arm="a"}', values: 100x40}
+      - {series: 'couponry_observed_purchases{city="noisy", arm="a"}', values: 70x40}
+      - {series: 'couponry_predicted_purchases{city="dawn", arm="a"}', values: 0.2x40}
+      - {series: 'couponry_observed_purchases{city="dawn", arm="a"}', values: 5x40}
+      - {series: 'couponry_model_age_seconds{city="slight", arm="a"}', values: 2700000x40}
+      - {series: 'couponry_model_age_seconds{city="noisy", arm="a"}', values: 2000000x40}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples:
+          - {labels: '{alertname="CouponryConversionDrift", city="fewer", arm="a"}', value: 1}
+          - {labels: '{alertname="CouponryConversionDrift", city="more", arm="a"}', value: 1}
+          - {labels: '{alertname="CouponryModelOld", city="slight", arm="a"}', value: 1}
 
   - name: one city's purchase feed stops, across a change of leader; another city is asleep
     interval: 1m
