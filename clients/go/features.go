@@ -5,6 +5,7 @@ import (
 	"math"
 	"reflect"
 	"strconv"
+	"strings"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -102,10 +103,11 @@ func plain(given any) (any, bool) {
 	case nil, float64, string:
 		return given, true
 	case json.Number:
-		if number, err := value.Float64(); err == nil && math.Abs(number) <= maxExact {
-			return number, true
+		number, err := value.Float64()
+		if math.Abs(number) > maxExact && !strings.ContainsAny(value.String(), ".eE") {
+			return value.String(), true // a float64 would round it into another id
 		}
-		return value.String(), true
+		return number, err == nil
 	}
 	switch value := reflect.ValueOf(given); {
 	case value.Kind() == reflect.Pointer && value.IsNil():

@@ -1,0 +1,111 @@
+"""Every client behind one interface, and the servers that they all call.
+
+A driver is called as `driver(command, **arguments)`, with the protos' field names. It returns plain
+data, and for a failure `{"code": ..., "message": ...}`.
+"""
+
+import json
+import secrets
+import shutil
+import subprocess
+from contextlib import closing
+from pathlib import Path
+
+import grpc
+import pytest
+
+from couponry import AsyncClient, Client
+from tests.clients.drivers.in_python import PythonDriver
+from tests.clients.wiretap import Wiretap
+from tests.support.certificates import write_certificates
+from tests.support.stack import RANDOM_MENU, Stack, city_table
+from tests.support.tools import need
+
+ROOT, DRIVERS = Path(__file__).parents[2], Path(__file__).parent / "drivers"
+CODES = {code.value[0]: code.name for code in grpc.StatusCode}
+# A segment's categories enter the city's vocabulary, as a bundle's do.
+FEATURES = """
+features = {visits = "numeric", member = "categorical", store = "categorical"}
+[[cities.shop.segments]]
+name = "any"
+when.member.one_of = ["f", "t"]
+when.store.one_of = ["007", "web", "1700000000000000001", "1700000000000000003"]
+"""
+
+
+class ProcessDriver:
+    def __init__(self, *command):
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self._process = subprocess.Popen(command, text=True, **pipes)
+
+    def __call__(self, command, **given):
+        line = json.dumps({"command": command, **given}, default=str)
+        print(line, file=self._process.stdin, flush=True)
+        return json.loads(self._process.stdout.readline(), object_hook=_with_code_named)
+
+    def close(self):
+        self._process.communicate(timeout=20)
+
+
+def _with_code_named(fields):
+    return fields | {"code": CODES[fields["code"]]} if fields.get("code") in CODES else fields
+
+
+@pytest.fixture(scope="session")
+def node_project(tmp_path_factory):
+    """The example's folder, into which npm has packed and installed the client."""
+    root = tmp_path_factory.mktemp("node")
+    for part in ("clients/node", "examples/node"):
+        shutil.copytree(ROOT / part, root / part, ignore=shutil.ignore_patterns("node_modules"))
+    project = root / "examples/node"
+    install = [need("npm"), "install", "--ignore-scripts", "--prefer-offline", "--no-audit"]
+    subprocess.run([*install, "typescript@5.9"], cwd=project, check=True, timeout=200)
+    for name in ("driver.js", "typed.ts"):
+        shutil.copy(DRIVERS / name, project)
+    return project
+
+
+@pytest.fixture(scope="session")
+def build_go(tmp_path_factory):
+    def build(*folder):
+        need("go")
+        binary = tmp_path_factory.mktemp("go") / "backend"
+        subprocess.run([ROOT / "examples/go/build.sh", binary, *folder], check=True, timeout=280)
+        return binary
+
+    return build
+
+
+@pytest.fixture(scope="session", params=["python", "asyncio", "node", "go"])
+def driver(request):
+    if request.param == "node":
+        made = ProcessDriver(need("node"), request.getfixturevalue("node_project") / "driver.js")
+    elif request.param == "go":
+        made = ProcessDriver(request.getfixturevalue("build_go")(DRIVERS / "go"))
+    else:
+        made = PythonDriver(Client if request.param == "python" else AsyncClient)
+    with closing(made):
+        yield made
+
+
+@pytest.fixture(scope="package")
+def locked(tmp_path_factory, town_model):
+    """Two engines, with mutual TLS and keys: `town` is a ladder, `shop` and `till` are menus."""
+    folder = write_certificates(tmp_path_factory.mktemp("locked"))
+    lines = ["certificate = 'cert.pem'", "private_key = 'key.pem'", "authority = 'ca.pem'"]
+    for role in ("backend", "engine", "operator"):
+        (folder / f"{role}.key").write_text(secrets.token_hex(16))
+        lines.append(f"{role}_key = '{role}.key'")
+    security = "\n".join([*lines, "mutual = true"])
+    tables = {"security": security, "engine": "decision_log_seconds = 0.1"}
+    cities = city_table(town_model, more="pacer = 'fixed'")
+    cities += city_table(None, "till", None, f"form = 'amount'{RANDOM_MENU}")
+    cities += city_table(None, "shop", None, RANDOM_MENU + FEATURES)
+    with Stack(folder, cities, engines=2, **tables) as stack:
+        yield stack.start()
+
+
+@pytest.fixture
+def wiretap(locked):
+    with closing(Wiretap(locked)) as tap:
+        yield tap

@@ -1,0 +1,137 @@
+// Does what each line of input asks, with the Go client. See conftest.py.
+package main
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/json"
+	"os"
+	"time"
+
+	"google.golang.org/grpc/status"
+
+	"couponry"
+)
+
+type fields struct {
+	CustomerID           string   `json:"customer_id"`
+	OfferToken           string   `json:"offer_token"`
+	PurchaseID           string   `json:"purchase_id"`
+	RefundID             string   `json:"refund_id"`
+	Basket               *int64   `json:"basket_micros"`
+	Discount             *int64   `json:"discount_micros"`
+	Amount               *int64   `json:"amount_micros"`
+	EligibleCoupons      []string `json:"eligible_coupons"`
+	EligiblePricesMicros []int64  `json:"eligible_prices_micros"`
+	Features             couponry.Features
+}
+
+type line struct {
+	Command, City, Key   string
+	Engines, Controllers []string
+	TimeoutMs            time.Duration `json:"timeout_ms"`
+	Fallback             bool
+	TLS                  map[string]string
+	Customers            []fields
+	Report               fields
+	Later                []int64
+}
+
+type object = map[string]any
+
+var client *couponry.Client
+
+func main() {
+	input := json.NewDecoder(os.Stdin)
+	input.UseNumber()
+	for input.More() {
+		var given line
+		must(0, input.Decode(&given))
+		result, err := run(given)
+		if err != nil {
+			result = failure(err)
+		}
+		must(0, json.NewEncoder(os.Stdout).Encode(result))
+	}
+}
+
+func run(given line) (any, error) {
+	ctx, r := context.Background(), given.Report
+	var customers []couponry.Customer
+	for _, c := range given.Customers {
+		customers = append(customers, couponry.Customer{c.CustomerID, c.Features, c.Basket, c.OfferToken, c.EligibleCoupons, c.EligiblePricesMicros})
+	}
+	var results []any
+	switch given.Command {
+	case "connect":
+		connect(given)
+		return object{}, nil
+	case "describe":
+		city, err := client.DescribeCity(ctx, given.City)
+		for _, coupon := range city.GetMenu().GetCoupons() {
+			results = append(results, coupon.Name)
+		}
+		return results, err
+	case "allocate":
+		offer, err := client.Allocate(ctx, given.City, customers[0])
+		return shown(couponry.Result{offer, err}, given.Later), nil
+	case "batch":
+		answers, err := client.AllocateBatch(ctx, given.City, customers)
+		for _, answer := range answers {
+			results = append(results, shown(answer, nil))
+		}
+		return results, err
+	case "purchase":
+		outcome := must(client.ReportPurchases(ctx, couponry.Purchase{r.PurchaseID, r.OfferToken, r.Basket, r.Discount}))[0]
+		return object{"status": outcome.Status, "reason": outcome.Reason}, nil
+	}
+	outcome, err := client.ReportRefund(ctx, couponry.Refund{r.RefundID, r.PurchaseID, r.Amount})
+	return object{"status": outcome.Status, "reason": outcome.Reason}, err
+}
+
+func connect(given line) {
+	if client != nil {
+		client.Close()
+	}
+	config := couponry.Config{
+		Engines: given.Engines, Controllers: given.Controllers, Key: given.Key,
+		Timeout: given.TimeoutMs * time.Millisecond, Fallback: given.Fallback,
+	}
+	if given.TLS != nil {
+		pair := must(tls.LoadX509KeyPair(given.TLS["certificate"], given.TLS["private_key"]))
+		config.TLS = &tls.Config{RootCAs: x509.NewCertPool(), ServerName: "couponry", Certificates: []tls.Certificate{pair}}
+		config.TLS.RootCAs.AppendCertsFromPEM(must(os.ReadFile(given.TLS["authority"])))
+	}
+	client = must(couponry.Dial(config))
+}
+
+func shown(result couponry.Result, later []int64) object {
+	if result.Err != nil {
+		return failure(result.Err)
+	}
+	offer, discounts := result.Offer, []int64{}
+	for _, basket := range later {
+		discounts = append(discounts, offer.Terms.DiscountMicros(basket))
+	}
+	seen := object{
+		"token": offer.Token, "coupon_name": offer.Terms.Name, "price_micros": nil, "coupon_micros": nil,
+		"reason": offer.Reason, "shown_again": offer.ShownAgain, "conversion": offer.Conversion,
+		"model_version": offer.ModelVersion, "expires_at_ms": offer.ExpiresAt.UnixMilli(), "discounts": discounts,
+	}
+	if offer.Priced {
+		seen["price_micros"], seen["coupon_micros"] = offer.PriceMicros, offer.CouponMicros
+	}
+	return seen
+}
+
+func failure(err error) object {
+	return object{"code": status.Code(err), "message": err.Error()}
+}
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}

@@ -1,0 +1,14 @@
+// Compiled, not run: the declarations must accept this, and refuse each marked line.
+import { CallError, Client, discountMicros, type Offer } from "couponry";
+
+const client = new Client({ engines: ["a:1"], fallback: true });
+const offer: Offer = await client.allocate("town", { customerId: "c", features: { id: 1n, member: true } });
+const discount: number = discountMicros(offer.terms, 5_000_000);
+await client.reportPurchase({ purchaseId: "p", offerToken: offer.token, discountMicros: discount });
+for (const answer of await client.allocateBatch("town", [])) {
+  (answer instanceof CallError ? answer.code : answer.couponName).toUpperCase();
+}
+// @ts-expect-error the price may be unknown
+offer.priceMicros.toFixed();
+// @ts-expect-error there is no such field
+await client.allocate("town", { customerId: "c", basket: 5 });

@@ -1,0 +1,59 @@
+"""A plain port before a stack's servers, which notes the calls that pass and can spoil them."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import grpc
+
+from couponry import Credentials
+from couponry.client.channels import open_channel
+from couponry.config import load_config
+from couponry.v1 import engine_pb2 as pb
+from tests.support.stack import free_address
+
+
+class Seen(NamedTuple):
+    method: str
+    requests: list
+
+
+class Wiretap(grpc.GenericRpcHandler):
+    """`meddle(requests, context)` runs before each call for offers goes on."""
+
+    def __init__(self, stack):
+        self.address, self.seen, self.meddle = free_address(), [], None
+        self._credentials = Credentials.from_config(load_config(stack.config).security, "backend")
+        self._engine = open_channel(stack.engine.address, self._credentials)
+        self._controller = open_channel(stack.controller.address, self._credentials)
+        self._server = grpc.server(ThreadPoolExecutor(8), [self])
+        self._server.add_insecure_port(self.address)
+        self._server.start()
+
+    @property
+    def last_request(self):
+        return self.seen[-1].requests[-1]
+
+    def service(self, details):
+        def forward(message, context):
+            method = details.method.rpartition("/")[2]
+            if method.startswith("Allocate"):
+                batch = method == "AllocateBatch"
+                parsed = (pb.AllocateBatchRequest if batch else pb.AllocateRequest).FromString(
+                    message
+                )
+                self.seen.append(Seen(method, list(parsed.requests) if batch else [parsed]))
+                if self.meddle:
+                    self.meddle(self.seen[-1].requests, context)
+            channel = self._engine if "EngineService" in details.method else self._controller
+            try:
+                call = channel.unary_unary(details.method)
+                return call(message, timeout=20, metadata=self._credentials.metadata)
+            except grpc.RpcError as error:
+                context.abort(error.code(), error.details())
+
+        return grpc.unary_unary_rpc_method_handler(forward)
+
+    def close(self):
+        self._server.stop(0).wait()
+        self._engine.close()
+        self._controller.close()
