@@ -13,7 +13,7 @@ from couponry.formats.tokens import Stamps
 from couponry.formats.wire import ladder_micros, menu_from, menu_message
 from couponry.method.rule import Rule
 from couponry.v1 import engine_pb2
-from couponry.v1.sync_pb2 import CitySnapshot
+from couponry.v1.sync_pb2 import CitySnapshot, FeatureTest
 from couponry_engine import draws
 from couponry_engine.arms import Arm, Predictor
 from couponry_engine.crowd import Crowd
@@ -93,11 +93,16 @@ class City:
             for test in segment.tests:
                 values = features[:, test.place]
                 if test.codes:
-                    matches &= (values[:, None] == list(test.codes)).any(axis=1)
+                    matches &= (values[:, None] == self._passing(test)).any(axis=1)
                 else:
                     matches &= (values >= test.at_least) & (values < test.below)
             found[matches] = place
         return found
+
+    def _passing(self, test: FeatureTest) -> list[int]:
+        schema = self.packer.schema
+        vocabulary = schema.vocabularies[schema.features[test.place].name]
+        return [synonym for code in test.codes for synonym in vocabulary.synonyms(code)]
 
     def split(self, crowd: Crowd) -> Iterator[tuple[int, Crowd]]:
         """Deal a crowd into arms by weighted rendezvous hashing.

@@ -1,105 +1,27 @@
-"""The controller's snapshots and the engine's answers, joined in memory."""
+"""Ladders, features, arms and batching, in memory."""
 
 import asyncio
-import time
 from collections import Counter
-from contextlib import closing, suppress
+from contextlib import suppress
 from types import SimpleNamespace
 
 import numpy as np
-import polars as pl
 import pytest
 from scipy import stats
 
 from couponry import Bundle
 from couponry.errors import Overloaded
-from couponry.formats import decisions as log_format
 from couponry.formats.model import Model
 from couponry.formats.plan import with_plan
 from couponry.formats.schema import Lineage
-from couponry.storage import open_folder
 from couponry.v1 import engine_pb2 as pb
-from couponry.v1 import sync_pb2
-from couponry_controller.catalog import Catalog
-from couponry_controller.led_city import Books, City
-from couponry_controller.ledger import artifacts
-from couponry_controller.ledger.migrations import migrate
-from couponry_controller.ledger.stores import connect
-from couponry_engine.allocator import Allocator
 from couponry_engine.batcher import Batcher
-from couponry_engine.decision_log import DecisionLog
-from couponry_engine.grants import write_offer
-from couponry_engine.loader import Loader
 from couponry_engine.overload import Shedder
 from couponry_engine.run import usable_cores
 from couponry_engine.state import State
-from couponry_engine.traffic import Traffic
 
 PRICES = np.array([8, 10, 12, 14, 16])
 THRIFTY = {"numeric": {"x0": -1, "x1": 2, "x2": 0, "x3": 0, "x4": 0, "x5": -1}}
-
-
-class Engine:
-    def __init__(self, database, folder):
-        self.database, self.catalog, self.lineage = database, Catalog(database), Lineage()
-        self.state, self.traffic, self.log = (
-            State(60),
-            Traffic(),
-            DecisionLog(open_folder(folder).write, 60),
-        )
-        self.loader = Loader(self.state)
-        self.allocator, self.folder = Allocator(self.state, self.traffic, self.log), folder
-
-    def upload(self, bundle):
-        return self.catalog.upload(
-            (bundle if isinstance(bundle, Bundle) else Bundle.read(bundle)).to_bytes()
-        )
-
-    def snapshot(self, names=("town",), **settings):
-        setup = self.catalog.setup("town", {"min_average_price": 13, **settings}, self.lineage)
-        self.catalog.store_lineage(setup.lineage)
-        self.lineage, city = setup.lineage, City(setup, None, None, time.time())
-        city.tick(Books({}), time.time())
-        snapshot = sync_pb2.Snapshot(keys=[{"id": 1, "secret": b"k" * 32}])
-        for name in names:
-            snapshot.cities.append(city.snapshot())
-            snapshot.cities[-1].name = name
-        return snapshot
-
-    def serve(self, **settings):
-        self.state.hear(1, time.monotonic())
-        asyncio.run(self.loader.apply(self.snapshot(**settings), self.fetch))
-        return self
-
-    async def fetch(self, version):
-        return artifacts.get(self.database, version)
-
-    def ask(self, *requests, later=0):
-        full = [pb.AllocateRequest(**{"city": "town", "customer_id": "c", **r}) for r in requests]
-        answers = self.allocator.allocate(full, time.time() + later)
-        for row, answer in enumerate(answers):
-            if not isinstance(answer, Exception):
-                answers[row] = pb.Offer()
-                write_offer(answers[row], answer)
-        return answers
-
-    def crowd(self, count, **request):
-        return self.ask(*({"customer_id": f"c{n}", **request} for n in range(count)))
-
-    def logged(self):
-        self.log.close()
-        files = sorted(self.folder.glob("town/*/*.parquet"))
-        assert pl.read_parquet_metadata(files[0])[log_format.VERSION_KEY] == "1"
-        return pl.concat(map(pl.read_parquet, files), how="diagonal")
-
-
-@pytest.fixture
-def engine(tmp_path, town_model):
-    with closing(connect(str(tmp_path / "ledger.db"))) as database:
-        migrate(database)
-        engine = Engine(database, tmp_path / "decisions")
-        engine.model = engine.upload(town_model)
-        yield engine.serve(model=engine.model)
 
 
 def customers(count, seed=0):
@@ -168,6 +90,58 @@ def test_absent_is_missing_and_a_category_has_one_spelling(engine):
     assert offers[0].conversion == offers[1].conversion == offers[3].conversion
     assert offers[0].conversion != offers[2].conversion
     assert engine.logged()["f_channel"].to_list() == [None, None, None, "new", "1", "1", "1"]
+
+
+def test_numbers_by_name_land_in_their_places_in_any_order_and_number(engine):
+    packer, rng = engine.state.city("town").packer, np.random.default_rng(3)
+    for _ in range(300):
+        names = rng.permutation(list(packer.schema.places))[: rng.integers(8)].tolist()
+        numeric = {name: rng.choice([0, 1, np.nan, rng.normal()]) for name in names}
+        unknown, (vector, unknown_one_by_one) = {}, packer.schema.pack(numeric)
+        packed = packer.pack(pb.AllocateRequest(numeric=numeric), unknown)
+        assert (packed, unknown) == (np.array(vector, "<f4").tobytes(), unknown_one_by_one)
+
+
+def test_map_entry_without_its_zero_reads_as_zero(engine):
+    """An encoder may leave a default value out."""
+    request = pb.AllocateRequest.FromString(b"\x1a\x04\x0a\x02x1")
+    request.numeric["x0"] = 2
+    packed = engine.state.city("town").packer.pack(request, {})
+    assert np.frombuffer(packed, "<f4")[:2].tolist() == [2, 0]
+
+
+def test_new_category_beside_packed_values_is_logged_and_reported(engine, next_model):
+    packed = {"schema_id": engine.state.city("town").describe().schema_id}
+    packed["values"] = [np.nan, 0, 0, 0, 0, 0, np.nan]
+    engine.ask(packed, packed | {"categorical": {"channel": "fax"}, "numeric": {"x0": 1}})
+    (gaps,) = engine.traffic.drain().gaps
+    assert (gaps.offers, gaps.missing, gaps.unknown) == (2, {"x0": 1, "channel": 1}, {"channel": 1})
+
+    engine.serve(model=engine.upload(next_model))  # it has never seen "app", which the city knows
+    engine.ask({"categorical": {"channel": "app"}}, {"categorical": {"channel": "web"}})
+    (gaps,) = engine.traffic.drain().gaps
+    assert gaps.unknown == {"channel": 1} and "channel" not in gaps.missing
+    assert engine.logged()["f_channel"].to_list() == [None, "fax", "app", "web"]
+
+
+def test_yes_and_no_reach_the_model_and_a_segment_in_any_spelling(engine, town_model):
+    bundle = Bundle.read(town_model)
+
+    def spelt(*vocabulary):
+        *others, channel = bundle.manifest.features
+        features = [*others, channel.model_copy(update={"vocabulary": vocabulary})]
+        manifest = bundle.manifest.model_copy(update={"features": features})
+        return engine.upload(Bundle(manifest, bundle.files).with_files({}))
+
+    segments = [{"name": "member", "when": {"channel": {"one_of": ["Yes"]}}}]
+    engine.lineage = Lineage()
+    engine.serve(model=spelt("maybe", "t", "f"))
+    engine.serve(model=spelt("maybe", "Yes", "No"), segments=segments)
+    sent = [{"categorical": {"channel": text}} for text in ("Yes", "t", "true", "No")]
+    offers = engine.ask(*sent, {"numeric": {"channel": 1}})
+    assert len({offer.conversion for offer in offers[:3] + offers[4:]}) == 1
+    assert not any(gaps.unknown for gaps in engine.traffic.drain().gaps)
+    assert engine.logged()["segment"].to_list() == ["member"] * 3 + [None, "member"]
 
 
 def test_each_bad_row_names_its_cause_and_spares_the_rest(engine):

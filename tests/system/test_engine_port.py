@@ -3,6 +3,7 @@
 from collections import Counter
 
 import grpc
+import polars as pl
 import psutil
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
@@ -14,7 +15,15 @@ from couponry import Credentials
 from couponry.client.channels import open_channel
 from couponry.v1 import engine_pb2 as pb
 from couponry.v1.engine_pb2_grpc import EngineServiceStub
-from tests.support.stack import Stack, city_table, couponry, free_address, metric, wait_until
+from tests.support.stack import (
+    RANDOM_MENU,
+    Stack,
+    city_table,
+    couponry,
+    free_address,
+    metric,
+    wait_until,
+)
 
 GOOD = pb.AllocateRequest(city="town", customer_id="c")
 
@@ -46,6 +55,8 @@ def test_engine_is_ready_from_its_first_snapshot_until_it_is_told_to_stop(tmp_pa
         assert health(channel) == health(probes) == "NOT_SERVING"
         assert health(probes, "liveness") == "SERVING"
         assert code_of(engine.Allocate, GOOD) == "UNAVAILABLE"
+        batch = pb.AllocateBatchRequest(requests=[GOOD, GOOD])
+        assert code_of(engine.AllocateBatch, batch) == "UNAVAILABLE"
         assert code_of(EngineServiceStub(probes).Allocate, GOOD) == "UNIMPLEMENTED"
 
         stack.controller.start()
@@ -59,6 +70,25 @@ def test_engine_is_ready_from_its_first_snapshot_until_it_is_told_to_stop(tmp_pa
         assert code_of(engine.Allocate, GOOD) == "OK"
         assert stack.engine.process.wait(20) == 0
         assert list(tmp_path.glob("state/decisions/town/*/*.parquet"))
+
+
+def test_outage_of_s3_blocks_no_offer_and_loses_no_decision(tmp_path, s3):
+    def logged():
+        return [
+            id_ for data in s3.objects().values() for id_ in pl.read_parquet(data)["customer_id"]
+        ]
+
+    settings = f"decision_log = '{s3.url}/log'\ndecision_log_seconds = 0.1"
+    with Stack(tmp_path, city_table(floor=None, more=RANDOM_MENU), engine=settings) as stack:
+        stack.start().client.allocate("town", "before", {}, basket=40)
+        assert wait_until(logged) == ["before"]
+        s3.stop()
+        assert stack.client.allocate("town", "during", {}, basket=40).reason == "allocated"
+        wait_until(lambda: list(tmp_path.glob("state/**/*.parquet")))
+        s3.start()
+        stack.client.allocate("town", "after", {}, basket=40)
+        stack.engine.stop()
+    assert sorted(logged()) == ["after", "before", "during"]
 
 
 @pytest.fixture(scope="module")

@@ -56,7 +56,7 @@ class Vocabulary:
         answers = [answer for text in texts if (answer := _meaning(text, ANSWERS)) in ("0", "1")]
         mostly = len(set(answers)) == 2 and 2 * len(answers) >= len(texts)
         self._words = ANSWERS if mostly or len(answers) == len(texts) else TRUTHS
-        meanings = [_meaning(text, self._words) for text in texts]
+        self._meanings = meanings = [_meaning(text, self._words) for text in texts]
         counts = Counter(meanings)
         self._alike: dict[str, int] = {}
         for code, meaning in enumerate(meanings):
@@ -67,6 +67,13 @@ class Vocabulary:
         """`text` is as `category` spells it."""
         code = self.codes.get(text)
         return self._alike.get(_meaning(text, self._words)) if code is None else code
+
+    def synonyms(self, code: int) -> list[int]:
+        """Its own code, and those of other words for the same answer, which a deploy may add."""
+        meaning = self._meanings[code]
+        if self._words is not ANSWERS or meaning not in ("0", "1"):
+            return [code]
+        return [other for other, same in enumerate(self._meanings) if same == meaning]
 
 
 def _meaning(text: str, words: Mapping[str, float]) -> str:

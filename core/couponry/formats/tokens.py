@@ -86,10 +86,6 @@ class Claims(NamedTuple):
         """What the coupon leaves of that basket."""
         return self.basket_micros - self.coupon.discount_micros(self.basket_micros)
 
-    @property
-    def list_price_micros(self) -> int:
-        return self.basket_micros
-
 
 class Stamps:
     """A menu's coupons as tokens state them, worked out once for all its offers."""

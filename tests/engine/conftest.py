@@ -1,0 +1,122 @@
+"""The controller's snapshots and the engine's answers, joined in memory."""
+
+import asyncio
+import time
+from contextlib import closing
+
+import numpy as np
+import polars as pl
+import pytest
+
+from couponry import Bundle
+from couponry.formats import decisions as log_format
+from couponry.formats.schema import Lineage
+from couponry.storage import open_folder
+from couponry.v1 import engine_pb2 as pb
+from couponry.v1 import sync_pb2
+from couponry_controller.catalog import Catalog
+from couponry_controller.led_city import Books, City
+from couponry_controller.ledger import artifacts
+from couponry_controller.ledger.migrations import migrate
+from couponry_controller.ledger.stores import connect
+from couponry_engine.allocator import Allocator
+from couponry_engine.decision_log import DecisionLog
+from couponry_engine.grants import write_offer
+from couponry_engine.loader import Loader
+from couponry_engine.state import State
+from couponry_engine.traffic import Traffic
+from couponry_evaluation.synthetic import SyntheticShop
+from couponry_training import train
+
+
+class Engine:
+    def __init__(self, database, folder):
+        self.database, self.catalog, self.lineage = database, Catalog(database), Lineage()
+        self.state, self.traffic, self.log = (
+            State(60),
+            Traffic(),
+            DecisionLog(open_folder(folder).write, 60),
+        )
+        self.loader = Loader(self.state)
+        self.allocator, self.folder = Allocator(self.state, self.traffic, self.log), folder
+
+    def upload(self, bundle):
+        return self.catalog.upload(
+            (bundle if isinstance(bundle, Bundle) else Bundle.read(bundle)).to_bytes()
+        )
+
+    def snapshot(self, names=("town",), **settings):
+        """With no budget among the settings, the floor is 13."""
+        if not settings.keys() & {"max_discount_rate", "max_daily_spend"}:
+            settings["min_average_price"] = 13
+        setup = self.catalog.setup("town", settings, self.lineage)
+        self.catalog.store_lineage(setup.lineage)
+        self.lineage, city = setup.lineage, City(setup, None, None, time.time())
+        city.tick(Books({}), time.time())
+        snapshot = sync_pb2.Snapshot(keys=[{"id": 1, "secret": b"k" * 32}])
+        for name in names:
+            snapshot.cities.append(city.snapshot())
+            snapshot.cities[-1].name = name
+        return snapshot
+
+    def serve(self, **settings):
+        return self.apply(self.snapshot(**settings))
+
+    def apply(self, snapshot):
+        self.state.hear(1, time.monotonic())
+        asyncio.run(self.loader.apply(snapshot, self.fetch))
+        assert not self.state.refusals
+        return self
+
+    async def fetch(self, version):
+        return artifacts.get(self.database, version)
+
+    def ask(self, *requests, later=0):
+        full = [pb.AllocateRequest(**{"city": "town", "customer_id": "c", **r}) for r in requests]
+        answers = self.allocator.allocate(full, time.time() + later)
+        for row, answer in enumerate(answers):
+            if not isinstance(answer, Exception):
+                answers[row] = pb.Offer()
+                write_offer(answers[row], answer)
+        return answers
+
+    def crowd(self, count, **request):
+        return self.ask(*({"customer_id": f"c{n}", **request} for n in range(count)))
+
+    def logged(self, version="1"):
+        self.log.close()
+        files = sorted(self.folder.glob("town/*/*.parquet"))
+        assert pl.read_parquet_metadata(files[0])[log_format.VERSION_KEY] == version
+        return pl.concat(map(pl.read_parquet, files), how="diagonal")
+
+
+@pytest.fixture
+def engine(tmp_path, town_model):
+    with closing(connect(str(tmp_path / "ledger.db"))) as database:
+        migrate(database)
+        engine = Engine(database, tmp_path / "decisions")
+        engine.model = engine.upload(town_model)
+        yield engine.serve(model=engine.model)
+
+
+@pytest.fixture(scope="package")
+def shop_bundles():
+    """By form. The coupons are none, ten, five (on 30 or more) and twenty."""
+    shops = {form: SyntheticShop(form, features=6) for form in ("basket", "amount")}
+    return {
+        form: train(shop.log(6000, np.random.default_rng(0)), **shop.columns, family="linear")
+        for form, shop in shops.items()
+    }
+
+
+@pytest.fixture
+def shoppers():
+    """Features, baskets, and the requests that give them."""
+    shop, rng = SyntheticShop(features=6), np.random.default_rng(1)
+    features = shop.customers(400, rng).astype(np.float32)
+    baskets, rows = shop.baskets(features, rng), shop.table(features).to_dicts()
+    requests = [
+        {"customer_id": f"c{n}", "numeric": row, "basket_micros": round(basket * 1e6)}
+        for n, (row, basket) in enumerate(zip(rows, baskets.tolist(), strict=True))
+    ]
+    return features, baskets, requests

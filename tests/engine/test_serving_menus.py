@@ -1,0 +1,142 @@
+"""Named coupons and baskets, in memory. The shops are synthetic."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from couponry.formats.model import Model
+from couponry.v1 import engine_pb2 as pb
+
+M = 10**6
+COUPONS = {
+    "none": {},
+    "ten": {"percent_off": 10, "max_discount": 8},
+    "five": {"amount_off": 5, "min_basket": 30},
+    "letter": {"send_cost": 0.6},
+}
+SHOP = {"coupons": COUPONS, "max_discount_rate": 0.05, "arms": {"a": {"strategy": "random"}}}
+FIVE = {"basket_micros": 40 * M, "eligible_coupons": ["five"]}
+
+
+def names(offers):
+    return Counter(offer.coupon_name for offer in offers)
+
+
+@pytest.mark.parametrize("form", ["basket", "amount"])
+def test_offers_log_and_summary_follow_the_rule(engine, shop_bundles, shoppers, form):
+    bundle, (features, baskets, requests) = shop_bundles[form], shoppers
+    if form == "amount":
+        requests = [request | {"basket_micros": None} for request in requests]
+    offers = engine.serve(model=engine.upload(bundle), max_discount_rate=0.03).ask(*requests)
+    curves, rows = Model(bundle).predict(features, baskets), np.arange(len(offers))
+    places = np.array([bundle.menu.place(offer.coupon_name) for offer in offers])
+
+    lam, gross, spend = offers[0].lambda_value, curves.gross, curves.spend
+    scores = gross - spend - lam * (spend - 0.03 * gross)
+    if form == "basket":
+        scores[baskets < 30, bundle.menu.place("five")] = -np.inf
+    assert lam > 0 and len(set(places)) > 1
+    assert (places == scores.argmax(axis=1)).mean() > 0.98
+
+    (summary,) = engine.traffic.drain().summaries
+    assert (tuple(summary.coupon_names), list(summary.ladder_micros)) == (bundle.menu.names, [])
+    assert sum(summary.expected_gross) == pytest.approx(gross[rows, places].sum(), rel=1e-4)
+    assert sum(summary.expected_discounts) == pytest.approx(spend[rows, places].sum(), rel=1e-4)
+    assert len(summary.baskets) == len(summary.discounts) == len(summary.curves) > 0
+
+    log = engine.logged("2")
+    assert log["coupon_name"].to_list() == [offer.coupon_name for offer in offers]
+    assert log["basket_micros"].to_list() == [request["basket_micros"] for request in requests]
+    assert log.select("^spend_.*$").to_numpy() == pytest.approx(spend, rel=1e-4)
+
+
+def test_offer_names_its_coupon_and_carries_its_terms(engine):
+    (on_ladder,) = engine.ask({"eligible_coupons": ["10"], "basket_micros": 99 * M})
+    assert (on_ladder.price_micros, on_ladder.coupon_micros) == (10 * M, 6 * M)
+    assert on_ladder.terms == pb.Coupon(name="10", amount_off_micros=6 * M)
+    ten = {"eligible_coupons": ["ten"]}
+    small, large = engine.serve(**SHOP).ask(*(ten | {"basket_micros": b} for b in (999, 200 * M)))
+    assert small.terms == pb.Coupon(name="ten", percent_off=10, max_discount_micros=8 * M)
+    assert (small.price_micros, small.coupon_micros, large.coupon_micros) == (900, 99, 8 * M)
+    (fixed,) = engine.serve(**SHOP, list_price=50).ask(ten)
+    assert (fixed.price_micros, fixed.coupon_micros) == (45 * M, 5 * M)
+    assert engine.state.keyring.verify(fixed.token).basket_micros == 50 * M
+
+
+@pytest.mark.parametrize("form", ["basket", "amount"])
+@pytest.mark.parametrize("strategy", ["ldm-ir", "ldm", "adaptive", "random", "manual"])
+def test_no_arm_offers_a_coupon_that_the_known_basket_cannot_use(
+    engine, shop_bundles, form, strategy
+):
+    arm = {"strategy": strategy} | ({"coupons": {"all": "five"}} if strategy == "manual" else {})
+    settings = {"max_discount_rate": 0.5, "arms": {"a": arm}, "segments": [{"name": "all"}]}
+    engine.serve(model=engine.upload(shop_bundles[form]), **settings)
+    assert "five" not in names(engine.crowd(200, basket_micros=30 * M - 1))
+    assert names(engine.crowd(50, basket_micros=0)) == {"none": 50}
+    assert names(engine.crowd(50, **FIVE | {"basket_micros": 29 * M})) == {"none": 50}
+    assert names(engine.crowd(50, **FIVE | {"basket_micros": 30 * M})) == {"five": 50}
+
+
+def test_token_fixes_its_terms_on_a_new_basket_and_a_new_menu(engine):
+    (first,) = engine.serve(**SHOP).ask(FIVE)
+    engine.serve(**SHOP | {"coupons": {"none": {}, "five": {"amount_off": 1}}})
+    same, larger, too_small, ruled_out = engine.ask(
+        {"offer_token": first.token},
+        {"offer_token": first.token, "basket_micros": 90 * M},
+        {"offer_token": first.token} | FIVE | {"basket_micros": 29 * M},
+        {"offer_token": first.token, "basket_micros": 40 * M, "eligible_coupons": ["none"]},
+    )
+    first.shown_again = True
+    assert same == first
+    assert (larger.token, larger.terms, larger.price_micros) == (first.token, first.terms, 85 * M)
+    assert (too_small.shown_again, too_small.coupon_micros) == (False, 1 * M)
+    assert (ruled_out.shown_again, ruled_out.coupon_name) == (False, "none")
+
+
+@pytest.mark.parametrize(
+    ("stop", "reason"),
+    [
+        ({"paused": True}, pb.REASON_PAUSED),
+        ({"shadow": True}, pb.REASON_SHADOW),
+        ({"starts": "2001-01-01", "ends": "2001-01-02"}, pb.REASON_OUTSIDE_CAMPAIGN),
+        ({"arms": {"a": {"strategy": "holdout"}}}, pb.REASON_ALLOCATED),
+    ],
+)
+def test_baseline_is_all_that_is_given_when_coupons_stop(engine, stop, reason):
+    (offer,) = engine.serve(**SHOP | stop).ask(FIVE)
+    assert (offer.coupon_name, offer.price_micros, offer.reason) == ("none", 40 * M, reason)
+    (row,) = engine.logged("2").to_dicts()
+    assert (row["propensity"], row["eligible"]) == (1, 0b0100)
+    assert row["decided_coupon_name"] == ("none" if "arms" in stop else "five")
+
+
+def test_bad_basket_or_coupon_is_named_and_spares_the_rest(engine):
+    causes = {
+        "depend on the basket: give basket_micros": {},
+        "between 0 and 1000000000, but basket_micros is -1": {"basket_micros": -1},
+        f"basket_micros is {2**63 - 1}": {"basket_micros": 2**63 - 1},
+        "no coupon 'Five'; did you mean 'five'": FIVE | {"eligible_coupons": ["Five"]},
+        "no ladder of prices: use eligible_coupons": FIVE | {"eligible_prices_micros": [M]},
+    }
+    (clash,) = engine.ask({"eligible_coupons": ["8"], "eligible_prices_micros": [10 * M]})
+    assert "nothing in common" in str(clash)
+    *refusals, good = engine.serve(**SHOP).ask(*causes.values(), FIVE)
+    assert good.coupon_name == "five"
+    for cause, refusal in zip(causes, refusals, strict=True):
+        assert cause in str(refusal)
+
+
+def test_every_report_repeats_the_costs_of_sending_so_far(engine):
+    def totals():
+        sendings = engine.traffic.drain().sendings
+        return [(each.coupon_name, each.offers, each.cost_micros) for each in sendings]
+
+    letter = {"basket_micros": M, "eligible_coupons": ["letter"]}
+    first, *_ = engine.serve(**SHOP).crowd(3, **letter)
+    engine.ask(FIVE, {"customer_id": "c0", "offer_token": first.token})
+    assert totals() == totals() == [("letter", 3, 1_800_000)]
+    engine.serve(**SHOP | {"coupons": COUPONS | {"letter": {"send_cost": 1}}}).ask(letter)
+    engine.ask(letter, later=86_400)
+    assert totals() == [("letter", 4, 2_800_000), ("letter", 1, M)]
+    assert engine.logged("2")["send_cost_micros"].sum() == 3_800_000
