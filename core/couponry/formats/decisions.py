@@ -56,7 +56,6 @@ SCHEMAS = {
     MENU_VERSION: pl.Schema(_OFFER | _COUPONS | _CHOICE),
 }
 """The columns that every file of a version has."""
-FORMAT_VERSION, COLUMNS = LADDER_VERSION, SCHEMAS[LADDER_VERSION]
 
 _MENU = TypeAdapter(Menu)
 
