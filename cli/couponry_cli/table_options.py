@@ -122,7 +122,7 @@ def log_columns(
         str | None, _column("--date", "COL", "When the offer was made. Default: found by its name.")
     ] = None,
     skip_incomplete: Annotated[
-        bool, _column("--skip-incomplete", None, "Skip rows with no offer or no outcome.")
+        bool, _column("--skip-incomplete", None, "Skip rows with no offer, basket or outcome.")
     ] = False,
 ) -> "LogColumns":
     flags: dict[str, Any] = {

@@ -99,8 +99,10 @@ def test_yes_and_no_say_whether_the_one_coupon_was_offered(values, columns):
 
 
 def test_names_match_in_any_case_and_numbers_in_any_spelling():
-    shouted = LOG.with_columns(offer=" " + pl.col("offer").str.to_uppercase())
+    shouted = LOG.with_columns(offer="\xa0" + pl.col("offer").str.to_uppercase())
     np.testing.assert_array_equal(read(shouted, **BASKETS).places, PLACES)
+    pasted = LOG.with_columns(pl.col("offer").replace("ten", "ten\xa0off"))
+    assert read(pasted, offered="offer", baseline="none").menu.names[2] == "ten off"
     numbered = LOG.with_columns(offer=np.take(["0.0", "2.50", "$5"], PLACES))
     menu = {name: {"amount_off": float(name)} for name in ("0", "2.5", "5")}
     np.testing.assert_array_equal(read(numbered, **BASKETS | {"menu": menu}).places, PLACES)
@@ -110,12 +112,13 @@ def test_incomplete_rows_are_skipped_on_request_and_counted():
     holed = LOG.with_columns(
         LOG["offer"].clone().scatter([1, 2], [None, "NA"]),
         LOG["purchased"].clone().scatter([2, 9], None),
+        LOG["cart"].clone().scatter([11], None),
     )
     with pytest.raises(InputError, match=r"row 2, column 'offer'.*--skip-incomplete"):
         read(holed, **BASKETS)
     log = read(holed, **BASKETS, skip_incomplete=True)
-    assert log.skipped == 3 and "skipped 3 of 3,000 rows" in log.warnings[0]
-    np.testing.assert_array_equal(log.rows, np.delete(np.arange(ROWS), [1, 2, 9]))
+    assert log.skipped == 4 and "skipped 4 of 3,000 rows" in log.warnings[0]
+    np.testing.assert_array_equal(log.rows, np.delete(np.arange(ROWS), [1, 2, 9, 11]))
     np.testing.assert_array_equal(log.hashes, read(**BASKETS).hashes[log.rows])
 
 

@@ -153,6 +153,10 @@ def test_menu_is_solved_from_its_file_as_highs_solves_it(tmp_path, form, budget)
     assert totals == pytest.approx((allocation.conversions, allocation.gross, allocation.spend))
 
 
+def test_cost_of_sending_is_not_rounded_up():
+    assert solve(scored("none"), max_spend=3.000000001).customers["=10%"] == 30
+
+
 def test_floor_on_a_menu_needs_one_list_price():
     by_rate = solve(scored("list_price"), max_discount_rate=0.05)
     assert solve(scored("list_price"), 38).objective == pytest.approx(by_rate.objective)

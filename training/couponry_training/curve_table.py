@@ -43,7 +43,9 @@ def curve_frame(curves: Curves, menu: Menu) -> pl.DataFrame:
         wasted = np.maximum(curves.sending - curves.sending[:, baseline], 0)
         tables = [np.where(curves.eligible, table, table[:, baseline]) for table in tables]
         tables[-1] += wasted * ~curves.eligible
-    return pl.DataFrame(np.hstack(tables, dtype=np.float32), column_names(menu), orient="row")
+    # Money keeps double precision, since it is summed over every customer.
+    columns = (column for table in tables for column in table.T)
+    return pl.DataFrame(dict(zip(column_names(menu), columns, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -133,13 +135,11 @@ def _numbers(table: Table, chances: list[str], amounts: list[str], progress: Pro
     if not table.rows:
         raise InputError(f"{table.origin} has no customers")
     names = chances + amounts
-    single = all(table.as_written(name) == pl.Float32 for name in names)
-    # Money is summed over every customer, which single precision would blur.
-    matrix = np.empty(
-        (table.rows, len(names)), np.float32 if single and not amounts else np.float64
-    )
+    types = {n: pl.Float32() if table.as_written(n) == pl.Float32 else NUMBER for n in names}
+    single = not amounts and NUMBER not in types.values()
+    matrix = np.empty((table.rows, len(names)), np.float32 if single else np.float64)
     done = 0
-    for batch in table.batches(dict.fromkeys(names, pl.Float32() if single else NUMBER)):
+    for batch in table.batches(types):
         for column in batch.frame:
             most, rule = 1.0, "a conversion must lie between 0 and 1"
             if column.name in amounts:

@@ -65,7 +65,7 @@ class LogColumns:
     date: str | None = None
     """These two are found by their names. An empty name stops the search."""
     skip_incomplete: bool = False
-    """Skip rows with no offer or no outcome, which are otherwise refused."""
+    """Skip rows with no offer, basket or outcome, which are otherwise refused."""
 
     def __post_init__(self) -> None:
         for key in "features", "exclude":

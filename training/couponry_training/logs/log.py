@@ -45,7 +45,7 @@ class Log:
     weights: Floats | None = None
     """How much each row counts in training, so that old rows can fade."""
     skipped: int = 0
-    """Rows of the table that had no offer or no outcome."""
+    """Rows of the table that had no offer, basket or outcome."""
     columns: dict[str, Any] = field(default_factory=dict)
     """Which column was which, as keywords of `LogColumns`, for a bundle to remember."""
 

@@ -15,7 +15,7 @@ from couponry.method.menu import MAX_COUPONS, Coupon, Menu
 from couponry_training.features import categories
 from couponry_training.logs.columns import LogColumns
 from couponry_training.tables import Table, cells
-from couponry_training.tables.names import listed
+from couponry_training.tables.names import listed, tidy
 from couponry_training.tables.parts import Batch
 from couponry_training.tables.table import TEXT
 
@@ -36,7 +36,7 @@ class Offered:
         counts: Counter[str] = Counter()
         for batch in table.batches({column: TEXT}):
             texts, times = batch.frame[column].drop_nulls().value_counts(name=f"{column} count")
-            for text, count in zip(categories(table, texts), times, strict=True):
+            for text, count in zip(_spelled(table, texts), times, strict=True):
                 counts[text] += count
             if len(counts) > _MOST_SPELLINGS:
                 raise _too_many(table, column, counts)
@@ -59,7 +59,7 @@ class Offered:
         """Each row's place on the menu; null where it has no offer."""
         column = batch.frame[self.column]
         distinct = column.drop_nulls().unique(maintain_order=True)
-        spelled = categories(self.table, distinct)
+        spelled = _spelled(self.table, distinct)
         found = pl.Series([self._place(text, menu.names) for text in spelled], dtype=pl.Int64)
         if (unknown := found.is_null() & ~cells.is_missing(spelled)).any():
             hint = suggestion(spelled.filter(unknown)[0], menu.names)
@@ -108,13 +108,21 @@ class Offered:
         return place
 
 
+def _spelled(table: Table, texts: pl.Series) -> pl.Series:
+    return categories(table, texts).str.replace_all(r"[\s&&[^ ]]", " ")
+
+
 def _match(text: str, names: Iterable[str], as_answer: bool) -> int | None:
-    """The place of the name that `text` spells, in any letter case or as the same number."""
-    for reading in (str.casefold, _number, *[_answer] * as_answer):
+    """The place of the name that `text` spells, in any case and spacing, or as the same number."""
+    for reading in (str.casefold, _words, _number, *[_answer] * as_answer):
         readings = [reading(category(name)) for name in names]
         if (wanted := reading(text)) is not None and readings.count(wanted) == 1:
             return readings.index(wanted)
     return None
+
+
+def _words(text: str) -> str:
+    return tidy(text).casefold()
 
 
 def _number(text: str) -> float | None:

@@ -6,9 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import polars as pl
 
-from couponry.arrays import Floats, Ints
+from couponry.arrays import Ints
 from couponry.errors import InputError
 from couponry.formats.schema import Schema
 from couponry.method.menu import Menu
@@ -18,26 +17,20 @@ from couponry_training.feature_choice import check_count, infer_schema
 from couponry_training.features import Packer
 from couponry_training.fingerprints import row_hashes
 from couponry_training.logs.columns import LogColumns
-from couponry_training.logs.dates import date_type, days_of
 from couponry_training.logs.leftovers import without_leftovers
 from couponry_training.logs.log import Log
-from couponry_training.logs.offered import Offered
 from couponry_training.logs.orders import (
     as_baskets,
     checked_orders,
-    money,
-    one_list_price,
-    share_as_money,
 )
 from couponry_training.logs.roles import Roles, find_roles, recalled
-from couponry_training.tables import ReadOptions, Source, Table, cells, ids
-from couponry_training.tables.names import listed, match_column, shown
-from couponry_training.tables.parts import Batch
-from couponry_training.tables.table import DEFAULT_OPTIONS, NUMBER, TEXT
+from couponry_training.logs.row_reader import RowReader
+from couponry_training.tables import ReadOptions, Source, Table
+from couponry_training.tables.names import match_column
+from couponry_training.tables.table import DEFAULT_OPTIONS
 
 MIN_ROWS = 100
 DEFAULT_COLUMNS = LogColumns()
-_SKIP = "; --skip-incomplete skips such rows"
 _NO_FEATURES = 100  # columns of a wide log that may be its offer, ids, dates and the like
 _HASHED_AT_ONCE = 65_536
 
@@ -69,7 +62,7 @@ def read_log(
     roles = find_roles(table, columns, menu)
     if with_baskets := as_baskets(table, columns, roles, menu is None and learnable, warnings):
         columns, roles = with_baskets, find_roles(table, with_baskets, None)
-    reader = _Reader(table, columns, roles, menu)
+    reader = RowReader(table, columns, roles, menu)
     inferred = schema is None
     if schema is None:
         names = _feature_columns(table, columns, roles, warnings)
@@ -87,146 +80,6 @@ def read_log(
     if inferred and learnable:
         log = without_leftovers(log, chosen=bool(columns.features))
     return replace(log, hashes=_hashes(log))
-
-
-class _Reader:
-    """Checks the columns that are not features batch by batch, where rows have their numbers."""
-
-    def __init__(self, table: Table, columns: LogColumns, roles: Roles, menu: Menu | None) -> None:
-        self._table, self._columns, self._roles = table, columns, roles
-        self._offered = Offered.read(table, roles.offered) if roles.offered else None
-        self._menu = _menu(self._offered, columns, roles, menu) if self._offered else None
-        self._types: dict[str, pl.DataType] = dict.fromkeys(roles.names, NUMBER)
-        self._types |= dict.fromkeys(filter(None, [roles.offered, roles.customer]), TEXT)
-        self._damage: str | None = None
-        if roles.date:
-            self._types[roles.date] = date_type(table, roles.date)
-
-    def read(self, packer: Packer, schema: Schema, progress: Progress) -> Log:
-        table, roles = self._table, self._roles
-        features = np.empty((table.rows, len(schema.features)), np.float32)
-        parts, seen, kept = [], 0, 0
-        for raw in table.unconverted([*packer.types, *self._types]):
-            batch = table.convert(raw, self._types)
-            offers, complete = self._offers(batch)
-            rows = pl.int_range(seen, seen := seen + len(raw.rows), eager=True)
-            if not complete.all():
-                raw, batch = raw.only(complete), batch.only(complete)
-                offers, rows = offers.filter(complete), rows.filter(complete)
-            parts.append(pl.DataFrame({"row": rows, **self._facts(batch, offers)}))
-            packed = packer.pack(table.convert(raw, packer.types))
-            features[kept : (kept := kept + len(rows))] = packed
-            progress(f"reading {table.origin}", seen / table.rows)
-        facts, warnings = pl.concat(parts), []
-        arrays = {c.name: c.to_numpy(writable=True) for c in facts if c.name != "date"}
-        if self._damage:
-            warnings.append(f"{self._damage}, or several customers may count as one")
-        if kept < seen:
-            warnings.append(f"skipped {seen - kept:,} of {seen:,} rows with no offer or outcome")
-        if ignored := int(facts["ignored"].sum()) if roles.amount else 0:
-            warnings.append(
-                f"{ignored:,} rows with no purchase have an amount in {roles.amount!r}, which is "
-                "ignored; if it is known at the time of the offer, name it with --basket"
-            )
-        if roles.coupon:
-            warnings += share_as_money(roles.coupon, arrays["coupon"], arrays["list_price"])
-        return Log(
-            schema=schema,
-            features=features[:kept],
-            prices=arrays.get("price", np.empty(0)),
-            purchased=arrays["purchased"],
-            propensities=arrays.get("propensity"),
-            warnings=warnings,
-            hashes=np.empty(0, np.uint64),
-            rows=arrays["row"],
-            menu=self._menu,
-            places=arrays.get("place", np.empty(0, np.intp)),
-            baskets=arrays.get("basket"),
-            amounts=arrays.get("amount"),
-            discounts=arrays.get("discount"),
-            customer_keys=_customer_keys(facts) if roles.customer else None,
-            days=self._days(facts["date"], warnings) if roles.date else None,
-            skipped=seen - kept,
-            columns=self._resolved(),
-        )
-
-    def _offers(self, batch: Batch) -> tuple[pl.Series, pl.Series]:
-        """Each row's place, price or amount off, and whether the row has that and an outcome."""
-        roles = self._roles
-        offers = batch.frame[roles.offer]
-        if self._offered and self._menu:
-            offers = self._offered.places(batch, self._menu)
-        no_outcome = batch.frame[roles.purchased].is_null() & (roles.purchased != roles.amount)
-        if not self._columns.skip_incomplete:
-            batch.refuse(roles.offer, offers.is_null(), f"every row needs an offer{_SKIP}")
-            batch.refuse(roles.purchased, no_outcome, f"every row needs an outcome{_SKIP}")
-        return offers, offers.is_not_null() & ~no_outcome
-
-    def _facts(self, batch: Batch, offers: pl.Series) -> dict[str, pl.Series]:
-        roles = self._roles
-        facts = {"purchased": _outcomes(batch, roles)}
-        if self._menu:
-            facts |= {"place": offers, **_orders(batch, roles, self._menu, offers, **facts)}
-        else:
-            facts |= _prices(batch, roles)
-        if roles.propensity:
-            facts["propensity"] = column = batch.frame[roles.propensity]
-            valid = column.is_between(0, 1, closed="right").fill_null(False)
-            batch.refuse(column.name, ~valid, "every row needs a propensity above 0 and at most 1")
-        if roles.customer:
-            who = ids.restored(batch.frame[roles.customer])
-            facts["customer"] = who.hash().set(cells.is_missing(who), 0)
-            stored = self._table.as_written(roles.customer)
-            self._damage = self._damage or ids.damage(batch, roles.customer, stored)
-        if roles.date:
-            facts["date"] = batch.frame[roles.date]
-        return facts
-
-    def _days(self, dates: pl.Series, warnings: list[str]) -> Floats | None:
-        days = days_of(dates)
-        if not (unread := np.isnan(days)).any():
-            return days
-        first = dates[int(unread.argmax())]
-        example = "an empty cell" if first is None else shown(first)
-        fault = f"{unread.sum():,} rows have no date in {self._roles.date!r}, such as {example}"
-        if self._columns.date:
-            raise InputError(f"{self._table.origin}: {fault}; write dates like 2026-02-28")
-        warnings.append(f"{fault}, so nothing checks that the mix of offers held over time")
-        self._roles = replace(self._roles, date=None)
-        return None
-
-    def _resolved(self) -> dict[str, Any]:
-        off = {role: "" for role in ("customer", "date") if getattr(self._columns, role) == ""}
-        found = {**vars(self._roles), "skip_incomplete": self._columns.skip_incomplete}
-        return {role: name for role, name in found.items() if name} | off
-
-
-def _menu(offered: Offered, columns: LogColumns, roles: Roles, known: Menu | None) -> Menu:
-    list_price = one_list_price(offered.table, roles.list_price)
-    if known is None:
-        menu = Menu(offered.coupons(columns), roles.form, list_price)
-        if columns.discount and not any(coupon.discounts for coupon in menu.coupons):
-            raise InputError(
-                f"the discounts in {roles.discount!r} need coupons whose terms allow them: give "
-                "each its percent_off or amount_off with --menu FILE"
-            )
-        return menu
-    if abs(list_price - known.list_price) > 1e-6:
-        raise InputError(
-            f"the model's list price is {label(known.list_price)}, not {label(list_price)}"
-        )
-    if (columns.menu, columns.baseline, columns.send_cost) != (None, None, None):
-        if columns.menu is None:
-            first = known.coupons[known.baseline].name
-            cost = max(coupon.send_cost for coupon in known.coupons)
-            cost = cost if columns.send_cost is None else columns.send_cost
-            columns = replace(columns, baseline=columns.baseline or first, send_cost=cost)
-        if other := [c.name for c in offered.coupons(columns) if c not in known.coupons]:
-            raise InputError(
-                f"the model was trained with other terms for {listed(other)}; leave out --menu, "
-                "--baseline and --send-cost to use its own, or train again"
-            )
-    return known
 
 
 def _feature_columns(
@@ -253,54 +106,6 @@ def _feature_columns(
     return [name for name in table.names if name not in reserved | excluded]
 
 
-def _outcomes(batch: Batch, roles: Roles) -> pl.Series:
-    column = batch.frame[roles.purchased]
-    if roles.purchased == roles.amount:
-        return column.fill_null(0) != 0
-    hint = "" if roles.offered is None else "; name an order's size with --amount"
-    rule = f"every row needs an outcome: 1 or 0, yes or no, true or false{hint}"
-    batch.refuse(column.name, ~column.is_in([0.0, 1.0]), rule)
-    return column == 1
-
-
-def _prices(batch: Batch, roles: Roles) -> dict[str, pl.Series]:
-    offers, full = money(batch, roles.offer), roles.list_price
-    if full is None:
-        return {"price": offers}
-    listed = money(batch, full) if isinstance(full, str) else offers * 0 + full
-    batch.refuse(roles.offer, offers > listed, "a coupon cannot be more than the list price")
-    return {"price": (listed - offers).round(6), "coupon": offers, "list_price": listed}
-
-
-def _orders(
-    batch: Batch, roles: Roles, menu: Menu, places: pl.Series, purchased: pl.Series
-) -> dict[str, pl.Series]:
-    facts = {}
-    if roles.basket:
-        hint = "; if it is known only after a purchase, name it with --amount"
-        facts["basket"] = amounts = money(batch, roles.basket, hint=hint)
-    elif roles.amount:
-        amounts = money(batch, roles.amount, purchased)
-        facts["ignored"] = (amounts.fill_null(0) != 0) & ~purchased
-    elif menu.list_price:
-        amounts = pl.repeat(menu.list_price, len(places), dtype=NUMBER, eager=True)
-    else:
-        return {}
-    facts["amount"] = amounts.set(~purchased, None)
-    if roles.discount:
-        discounting = pl.Series([coupon.discounts for coupon in menu.coupons]).gather(places)
-        hint = "; give 0 where the coupon was not used"
-        given = money(batch, roles.discount, purchased & discounting, hint)
-        facts["discount"] = given.fill_null(0).clip(0).set(~purchased, None)
-    return facts
-
-
-def _customer_keys(facts: pl.DataFrame) -> Ints:
-    """A row with no id is a customer of its own."""
-    keys = facts["customer"]
-    return keys.zip_with(keys != 0, facts["row"].hash()).to_numpy()
-
-
 def _hashes(log: Log) -> Ints:
     offers = log.prices
     if log.menu:  # by name, so that the order of the menu is no matter
@@ -325,6 +130,8 @@ def _check_learnable(table: Table, roles: Roles, log: Log) -> None:
         raise InputError(
             f"{table.origin} has only purchases: {roles.purchased!r} is 1 in every row, "
             "and a log also needs the offers that were not taken"
+            + f"; {log.skipped:,} incomplete rows were skipped"
+            * bool(log.skipped)
         )
     if log.menu and log.places.min() == log.places.max():
         raise InputError(
