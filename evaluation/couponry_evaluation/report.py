@@ -9,14 +9,16 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jinja2
 import matplotlib
 from markupsafe import Markup
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from couponry.errors import InputError
+from couponry_evaluation.intervals import Interval
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("couponry_evaluation", "."),
@@ -34,6 +36,21 @@ _STYLE: dict[Any, Any] = {
     "legend.frameon": False,
     "font.size": 10,
 }
+
+
+class Grid(NamedTuple):
+    """A table of text, for a page or a terminal."""
+
+    header: list[str]
+    rows: list[list[str]]
+
+
+def error_bars(
+    axes: Axes, places: Iterable[float], values: Sequence[Interval], **style: Any
+) -> None:
+    reaches = [max(value.high - value.estimate, 0) for value in values]
+    style = {"fmt": "o", "color": "black", "markersize": 4, **style}
+    axes.errorbar(list(places), [value.estimate for value in values], reaches, **style)
 
 
 class Report:

@@ -13,7 +13,7 @@ from couponry.formats.bundle import Bundle
 from couponry.formats.model import Model
 from couponry.formats.plan import Plan
 from couponry_cli.app import main
-from couponry_evaluation.synthetic import LADDER, SyntheticCity
+from couponry_evaluation.synthetic import LADDER, SyntheticCity, SyntheticShop
 from couponry_training.training import train
 from tests.evaluation.logged_city import LoggedCity
 
@@ -61,6 +61,16 @@ def test_evaluate_prints_its_verdict_and_writes_a_page_that_needs_no_network(run
     page = Path("report.html").read_text(encoding="utf-8")
     assert result["summary"] in page
     assert "<script" not in page and 'href="http' not in page and "src=" not in page
+
+
+def test_evaluate_takes_a_log_alone_but_not_a_bundle_alone(run) -> None:
+    shop = SyntheticShop("none", features=6)
+    shop.log(3000, np.random.default_rng(0)).write_csv("log.csv")
+    flags = "--offered offered --baseline none --send-cost 0.1 --max-spend 100 --family linear"
+    code, out, _ = run(f"evaluate log.csv {flags}")
+    assert code == 0 and "in conversions" in out and "Cost per extra order" in out
+    code, _, error = run("evaluate model --max-spend 100")
+    assert code == 2 and "name the LOG" in error
 
 
 def test_evaluate_never_writes_its_report_over_a_table(run) -> None:

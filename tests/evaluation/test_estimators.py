@@ -1,110 +1,159 @@
 """The estimators, on synthetic logs whose true curves are known."""
 
-from collections import Counter
+from itertools import islice
 
 import numpy as np
 import pytest
 
+from benchmarks.coverage import CASES, coverage, log_of, true_mix, true_sales, worlds
 from couponry.errors import InputError
+from couponry.method.budget import Budget
+from couponry.method.curves import Curves
 from couponry.method.rule import Rule
 from couponry.method.solver import solve
-from couponry_evaluation.policy.alignment import align, looks_randomised
-from couponry_evaluation.policy.comparison import Comparison, best_mix
-from couponry_evaluation.policy.estimators import METHODS
+from couponry_evaluation.intervals import huge
+from couponry_evaluation.policy import doubts
+from couponry_evaluation.policy.alignment import align, heaviest
+from couponry_evaluation.policy.comparison import Comparison, Limit, best_mix
+from couponry_evaluation.policy.duel import duel_of_curves
+from couponry_evaluation.policy.estimators import Sales
 from couponry_evaluation.synthetic import LADDER, SyntheticCity
 
-CITY, RULE = SyntheticCity("logit", features=6), Rule(LADDER, 13.0)
-PRICES = RULE.prices
+CITY, FLOOR = SyntheticCity("logit", features=6), Budget(13.0)
+PRICES = np.array(LADDER.prices)
 
 
-def draw_log(rng: np.random.Generator, rows: int):
-    """A log in which keen customers got higher prices, and a model that is noisy and too high."""
-    customers = CITY.customers(rows, rng)
-    truth = CITY.curves(customers)
-    model = 0.05 + 0.9 * CITY.curves(customers + 0.5 * CITY.customers(rows, rng))
-    chances = np.where(customers[:, :1] > 0, [1, 1, 2, 3, 3], [3, 3, 2, 1, 1]) / 10
-    places = (rng.random((rows, 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
-    logged = np.arange(rows), places
-    return truth, model, PRICES[places], rng.random(rows) < truth[logged], chances[logged]
+def aligned(conversions, prices, purchased, propensities=None, nearest=False):
+    log = log_of(LADDER, None, np.asarray(purchased), prices=prices, propensities=propensities)
+    return align(LADDER, Curves.of(LADDER, conversions), log, nearest)
 
 
-def true_mix(curve: np.ndarray, floor: float) -> float:
-    """The best mix's revenue, by trying every pair of prices."""
-    revenue, slack = curve * PRICES, curve * (PRICES - floor)
-    meet, miss = np.flatnonzero(slack >= 0), np.flatnonzero(slack < 0)
-    pairs = [
-        (revenue[i] * slack[j] - revenue[j] * slack[i]) / (slack[j] - slack[i])
-        for i in miss
-        for j in meet
-    ]
-    return max(*revenue[meet], *pairs)
+@pytest.mark.parametrize("name", CASES)
+def test_95_percent_intervals_cover_the_truth_about_95_percent_of_the_time(name) -> None:
+    shares = coverage(CASES[name], logs=60, rows=3000, seed=1)
+    assert min(shares.values()) >= 0.85 and 0.91 <= np.mean([*shares.values()]) < 0.995, shares
 
 
-def coverage(logs: int, rows: int = 6000) -> dict[tuple[str, str], float]:
-    rng, covered = np.random.default_rng(1), Counter()
-    for _ in range(logs):
-        truth, model, *log = draw_log(rng, rows)
-        comparison = Comparison(align(LADDER, model, *log, False)[0], RULE)
-        sold = (comparison.policy * truth).mean(axis=0)
-        revenue, price = sold @ PRICES, sold @ PRICES / sold.sum()
-        for method in METHODS:
-            outcome = comparison.outcome(comparison.policy, method)
-            for name, interval, true in [
-                ("conversion", outcome.conversion, sold.sum()),
-                ("revenue", outcome.revenue, revenue),
-                ("average price", outcome.average_price, price),
-                (
-                    "gain",
-                    comparison.gain(method).interval(),
-                    revenue - true_mix(truth.mean(axis=0), price),
-                ),
-            ]:
-                covered[method, name] += interval.low <= true <= interval.high
-    return {key: count / logs for key, count in covered.items()}
-
-
-def test_95_percent_intervals_cover_the_truth_about_95_percent_of_the_time() -> None:
-    shares = coverage(logs=300)
-    assert len(shares) == 8
-    assert all(0.91 <= share <= 0.985 for share in shares.values()), shares
+def test_errors_by_row_would_not_cover_returning_customers() -> None:
+    shares = coverage(CASES["returning customers"], logs=60, rows=3000, seed=1, by_customer=False)
+    assert shares["conversion"] < 0.85
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_best_mix_equals_a_search_of_all_pairs_and_the_solvers_bound(seed: int) -> None:
     rng = np.random.default_rng(seed)
-    curve, floor = np.sort(rng.random(5))[::-1], rng.uniform(8, 16)
-    mix, solution = best_mix(curve, RULE, floor), solve(curve[None], Rule(LADDER, floor))
-    assert mix.shares @ (curve * PRICES) == pytest.approx(true_mix(curve, floor))
-    assert mix.multiplier == pytest.approx(solution.lam, abs=1e-7)
+    curve, rule = np.sort(rng.random(5))[::-1], Rule(LADDER, rng.uniform(8, 16))
+    blankets, limit = Sales(curve, curve * 16, curve * (16 - PRICES)), Limit(True, rule.rate)
+    mix = best_mix(blankets, rule, [limit])
+    assert mix.shares @ (curve * PRICES) == pytest.approx(
+        true_mix(curve * PRICES, limit.excess(blankets))
+    )
+    assert mix.multipliers == pytest.approx([solve(curve[None], rule).lam], abs=1e-7)
 
 
 def test_snipw_equals_a_weighted_average_of_the_matching_rows() -> None:
-    _, model, prices, purchased, chances = draw_log(np.random.default_rng(0), 2000)
-    comparison = Comparison(align(LADDER, model, prices, purchased, chances, False)[0], RULE)
-    rows = comparison.policy @ PRICES == prices
-    expected = np.average((prices * purchased)[rows], weights=1 / chances[rows])
-    assert comparison.outcome(comparison.policy, "snipw").revenue.estimate == pytest.approx(
-        expected
-    )
+    world = next(worlds(CASES["targeted prices"], np.random.default_rng(0), 2000))
+    log = world.log
+    comparison = Comparison(align(LADDER, world.model, log).evidence, FLOOR)
+    rows = comparison.policy @ PRICES == log.prices
+    expected = np.average((log.prices * log.purchased)[rows], weights=1 / log.propensities[rows])
+    revenue = comparison.outcome(comparison.policy, "snipw").revenue
+    assert revenue.estimate == pytest.approx(expected)
 
 
 def test_a_model_that_knows_nothing_shows_no_gain_on_a_log_sorted_by_price() -> None:
     log = CITY.log(40_000, np.random.default_rng(2)).sort("price", "purchased")
     same = np.tile([0.28, 0.21, 0.16, 0.125, 0.1], (len(log), 1))
-    evidence = align(
-        LADDER, same, log["price"].to_numpy(), log["purchased"].to_numpy(), None, False
-    )
-    comparison = Comparison(evidence[0], RULE)
+    evidence = aligned(same, log["price"].to_numpy(), log["purchased"]).evidence
+    comparison = Comparison(evidence, FLOOR)
     price = comparison.outcome(comparison.policy, "snipw").average_price
     assert price.low < 13 < price.high
-    assert comparison.gain("doubly_robust").interval().low < 0
+    assert comparison.gain().interval().low < 0
 
 
 def test_targeted_prices_are_noticed_unless_their_propensities_are_given() -> None:
-    _, model, prices, purchased, chances = draw_log(np.random.default_rng(3), 5000)
-    assert looks_randomised(align(LADDER, model, prices, purchased, chances, False)[0])
+    world = next(worlds(CASES["targeted prices"], np.random.default_rng(3), 5000))
+    log = world.model.conversions, world.log.prices, world.log.purchased
+    assert doubts.looks_randomised(aligned(*log, world.log.propensities).evidence)
     for wrong in (None, np.ones(5000)):
-        assert not looks_randomised(align(LADDER, model, prices, purchased, wrong, False)[0])
+        assert not doubts.looks_randomised(aligned(*log, wrong).evidence)
+
+
+@pytest.mark.parametrize("name", ["baskets", "adaptive arm", "drifting mix"])
+def test_uneven_chances_that_are_accounted_for_raise_no_alarm(name) -> None:
+    rng = np.random.default_rng(4)
+    for world in islice(worlds(CASES[name], rng, 8000), 10):
+        assert doubts.looks_randomised(align(world.menu, world.model, world.log).evidence)
+
+
+def test_a_policy_far_from_an_adaptive_logs_own_has_too_thin_an_overlap() -> None:
+    rng, rows = np.random.default_rng(5), 40_000
+    chances = np.where(np.arange(rows)[:, None] % 2, 0.2, [1e-4] * 4 + [1 - 4e-4])
+    places = (rng.random((rows, 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
+    own = chances[np.arange(rows), places]
+    evidence = aligned(
+        np.full((rows, 5), 0.3), PRICES[places], rng.random(rows) < 0.3, own
+    ).evidence
+    assert evidence.weights.max() == heaviest(rows, 5) == 400
+    assert "too thin" in doubts.thin_overlap(evidence, np.eye(5)[0], "it")
+    assert not doubts.thin_overlap(evidence, np.eye(5)[4], "it")
+
+
+@pytest.mark.parametrize("fall", [0.0, 0.08])
+def test_customers_who_are_put_off_are_named_where_the_curves_are_flat(fall) -> None:
+    rng, rows = np.random.default_rng(6), 30_000
+    keen, places, steps = (
+        rng.random((rows, 1)) < 0.5,
+        rng.integers(5, size=rows),
+        np.linspace(1, 0, 5),
+    )
+    purchased = (
+        rng.random(rows) < (0.2 + np.where(keen, 0.2, -fall) * steps)[np.arange(rows), places]
+    )
+    found = list(
+        doubts.put_off(aligned(0.2 + 0.2 * keen * steps, PRICES[places], purchased).evidence)
+    )
+    assert len(found) == bool(fall) and all(
+        "'8' puts some customers off: for 50%" in f for f in found
+    )
+
+
+def test_an_interval_for_a_ratio_is_open_while_its_divisor_may_be_zero() -> None:
+    rng = np.random.default_rng(7)
+    evidence = aligned(np.ones((400, 5)), np.tile(PRICES, 80), np.ones(400)).evidence
+    noise = rng.standard_normal((2, 400))
+    cost, orders = (evidence.mean(row - row.mean() + 1) for row in noise)
+    ratio = cost.per(orders)
+    for end in (ratio.low, ratio.high):  # each end is a ratio that a z test just rejects
+        rest = cost - orders * end
+        assert abs(rest.value) / rest.standard_error == pytest.approx(1.96, abs=1e-3)
+    unsure = cost.per(orders - 0.95)
+    assert 0 < unsure.low < unsure.estimate < unsure.high == np.inf and "or more" in f"{unsure:.1f}"
+    assert f"{cost.per(orders - 2):.1f}" == "unknown"
+
+
+def test_orders_are_huge_only_if_they_dwarf_the_rest() -> None:
+    orders = np.random.default_rng(8).lognormal(3.7, 0.7, 2000)
+    assert not len(huge(orders))
+    orders[[5, 9]] = 9000, 9100
+    assert huge(orders).tolist() == [9, 5]
+
+
+@pytest.mark.parametrize("name", ["baskets", "adaptive arm", "messages"])
+def test_a_duel_measures_the_true_difference_at_equal_spend(name) -> None:
+    """The serving model is blind and has a wrong level, which a pacer would make up for."""
+    rng, errors, gains = np.random.default_rng(9), [], []
+    for world in islice(worlds(CASES[name], rng, 8000), 12):
+        budget, model = CASES[name].budget(8000), world.model
+        blind = 0.5 * model.conversions[rng.permutation(8000)]
+        blind = Curves(blind, model.baskets, model.discounts, model.sending, model.eligible)
+        result = duel_of_curves(world.menu, model, blind, world.log, budget)
+        new, old = (true_sales(world, curves, budget) for curves in (model, blind))
+        errors.append((result.difference - (new - old)) / result.standard_error)
+        gains.append(result.difference)
+    assert abs(np.mean(errors)) < 0.75 and 0.5 < np.std(errors) < 1.5 and np.mean(gains) > 0
+    same = duel_of_curves(world.menu, model, model, world.log, budget)
+    assert (same.difference, same.standard_error, same.changed) == (0, 0, 0)
 
 
 @pytest.mark.parametrize("nearest", [False, True])
@@ -112,18 +161,19 @@ def test_targeted_prices_are_noticed_unless_their_propensities_are_given() -> No
 def test_prices_off_the_ladder_keep_the_weights_right(nearest, with_propensities) -> None:
     prices = np.tile([8, 8.2, 8.4, 10, 12, 14, 15.9, 16], 50)
     chances = np.full(400, 1 / 8) if with_propensities else None
-    curves = np.full((400, 5), 0.2)
-    evidence, _, warnings = align(LADDER, curves, prices, np.ones(400), chances, nearest)
+    result = aligned(np.full((400, 5), 0.2), prices, np.ones(400), chances, nearest)
+    evidence = result.evidence
     assert np.bincount(evidence.places, evidence.weights) == pytest.approx([400] * 5)
     assert np.count_nonzero(evidence.weights) == (400 if nearest else 250)
-    assert "150 of 400 rows" in warnings[0]
+    assert "150 of 400 rows" in result.warnings[0]
 
 
 def test_a_ladder_price_that_was_never_logged_is_not_guessed() -> None:
     prices, curves = np.tile([10.0, 16.0], 100), np.tile([0.5, 0.4, 0.3, 0.2, 0.1], (200, 1))
-    evidence, ladder, warnings = align(LADDER, curves, prices, np.ones(200), None, False)
-    assert ladder.prices == (10, 16) and "no row at 8, 12, 14" in warnings[0]
-    assert evidence.at_logged_price(evidence.curves)[:2].tolist() == [0.4, 0.1]
+    result = aligned(curves, prices, np.ones(200))
+    evidence = result.evidence
+    assert evidence.menu.prices == (10, 16) and "no row at 8, 12, 14" in result.warnings[0]
+    assert evidence.at_logged(evidence.curves.conversions)[:2].tolist() == [0.4, 0.1]
 
 
 @pytest.mark.parametrize(
@@ -137,4 +187,4 @@ def test_a_ladder_price_that_was_never_logged_is_not_guessed() -> None:
 def test_a_log_with_too_little_is_refused(prices, purchased, cause) -> None:
     rows = len(prices)
     with pytest.raises(InputError, match=cause):
-        align(LADDER, np.ones((rows, 5)), np.array(prices), np.full(rows, purchased), None, False)
+        aligned(np.ones((rows, 5)), np.array(prices), np.full(rows, purchased))

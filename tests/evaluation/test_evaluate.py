@@ -1,3 +1,4 @@
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -52,9 +53,12 @@ def test_a_real_gain_is_found_and_the_estimates_are_near_the_truth(
     assert (result.frontier[0].floor, result.frontier[-1].floor) == (8, 16)
     assert all(abs(p.average_price - p.floor) < 0.6 for p in result.frontier if p.lam > 0)
     assert result.frontier[-1].gain.estimate == pytest.approx(0, abs=1e-3)
+    assert (result.drivers[0].feature, result.drivers[0].coupon) in product(
+        ["x0", "x1"], ["8", "10"]
+    )
     write_report(result, tmp_path / "report.html")
     html = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert html.count("<svg") == 3 and "Personalising gains" in html
+    assert html.count("<svg") == 5 and "Personalising gains" in html
 
 
 def test_the_training_log_never_proves_a_gain_even_in_another_order(bundle, seen) -> None:

@@ -7,70 +7,71 @@ from typing import Annotated
 import typer
 
 from couponry.errors import InputError
-from couponry_cli import budget_options as budget
-from couponry_cli import output
+from couponry_cli import budget_options, output
 from couponry_cli import table_options as tables
+from couponry_cli.flag_groups import grouped
+
+ReportOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="An .html report to write, with plots.")
+]
 
 
 def register(app: typer.Typer) -> None:
     app.command(rich_help_panel=output.MODELS)(evaluate)
 
 
+@grouped
 def evaluate(
-    bundle: Annotated[Path, typer.Argument(metavar="BUNDLE", help="The model's folder.")],
-    log: Annotated[
+    first: Annotated[
         str,
         typer.Argument(
-            metavar="LOG", help=f"Randomised offers that training never saw. {tables.FORMATS}"
+            metavar="[BUNDLE]",
+            help="The model's folder. With none, LOG is judged by cross-fitting.",
         ),
     ],
-    min_average_price: budget.Floor,
-    report: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="An .html report to write, with plots.")
+    log: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="LOG", help=f"Randomised offers that BUNDLE never saw. {tables.FORMATS}"
+        ),
     ] = None,
-    objective: budget.Objective = "revenue",
-    unit_cost: budget.UnitCost = 0.0,
+    *,
+    budget: budget_options.Limits,
+    report: ReportOption = None,
     nearest_price: Annotated[
         bool,
         typer.Option("--nearest-price", help="Count a price off the ladder as the nearest on it."),
     ] = False,
-    price: tables.Price = "price",
-    purchased: tables.Purchased = "purchased",
-    coupon: tables.Coupon = None,
-    list_price: tables.ListPrice = None,
-    propensity: tables.Propensity = None,
-    encoding: tables.Encoding = None,
-    decimal: tables.Decimal = None,
-    separator: tables.Separator = None,
-    header_row: tables.HeaderRow = None,
-    sheet: tables.Sheet = None,
+    family: Annotated[
+        str, typer.Option(metavar="NAME", help="With no BUNDLE: the family, as for train.")
+    ] = "auto",
+    seed: Annotated[int, typer.Option(metavar="N", help="With no BUNDLE: deals the fifths.")] = 0,
+    columns: tables.Columns,
+    options: tables.Reading,
     as_json: output.JsonFlag = False,
 ) -> None:
     """Estimate, before launch, whether a model earns more than not personalising.
 
     Example: couponry evaluate model holdout.csv --min-average-price 13 --report report.html
     """
-    if report and report.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{report}: the report's name must end in .html")
+    check_report(report)
+    if log is None and Path(first, "manifest.json").is_file():
+        raise InputError(f"{first} is a bundle; after it, name the LOG to judge it on")
 
     from couponry_evaluation import policy
     from couponry_evaluation.policy.estimators import METHODS
-    from couponry_evaluation.policy.presentation import estimate_table
+    from couponry_evaluation.policy.presentation import estimate_table, extras_table
 
     with output.progress() as progress:
         result = policy.evaluate(
-            bundle,
-            log,
-            min_average_price,
-            price=price,
-            purchased=purchased,
-            coupon=coupon,
-            list_price=list_price,
-            propensity=propensity,
-            objective=objective,
-            unit_cost=unit_cost,
+            None if log is None else first,
+            first if log is None else log,
+            **asdict(budget),
+            **columns.keywords(),
             nearest_price=nearest_price,
-            options=tables.read_options(encoding, decimal, separator, header_row, sheet),
+            family=family,
+            seed=seed,
+            options=options,
             progress=progress,
         )
         if report:
@@ -85,7 +86,16 @@ def evaluate(
     for method in METHODS:
         print()
         output.print_table(*estimate_table(result, method))
-    print(f"\nWrote {report}" if report else "\nTo compare floors, add --report report.html")
+    if not result.ladder:
+        print()
+        output.print_table(*extras_table(result))
+    others = "floors" if result.min_average_price else "budgets"
+    print(f"\nWrote {report}" if report else f"\nTo compare {others}, add --report report.html")
+
+
+def check_report(report: Path | None) -> None:
+    if report and report.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{report}: the report's name must end in .html")
 
 
 def _spell_lambda(fields: list[tuple[str, object]]) -> dict[str, object]:

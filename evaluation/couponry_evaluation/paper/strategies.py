@@ -35,7 +35,7 @@ class Strategies:
         log = city.log(log_rows, run.rng)
         self._model = Model(train(log, family="plain"), pl.thread_pool_size())
         cells = segments(log.select("x0").to_numpy()), np.searchsorted(RULE.prices, log["price"])
-        offers, sales = np.zeros((2, len(SEGMENTS), len(RULE.ladder)))
+        offers, sales = np.zeros((2, len(SEGMENTS), len(RULE.menu)))
         np.add.at(offers, cells, 1)
         np.add.at(sales, cells, log["purchased"].to_numpy())
         self._segment_curves = sales / offers.clip(1)
@@ -43,7 +43,7 @@ class Strategies:
     def places(self, strategy: str, customers: Floats) -> Ints:
         """Each arriving customer's place on the ladder."""
         if strategy == "Random":
-            return self._run.rng.integers(len(RULE.ladder), size=len(customers))
+            return self._run.rng.integers(len(RULE.menu), size=len(customers))
         if strategy == "Offline-IP":
             return self._planned(customers)
         if strategy == "Manual":
@@ -55,7 +55,7 @@ class Strategies:
         truth = self._city.curves(customers)
         sold = truth[np.arange(len(truth)), places]
         revenue = float(sold @ RULE.prices[places])
-        same_price = replace(RULE, floor=min(revenue / sold.sum(), RULE.ladder.list_price))
+        same_price = replace(RULE, floor=min(revenue / sold.sum(), RULE.menu.list_price))
         return revenue / solve(truth.mean(axis=0)[None], same_price).upper_bound / len(truth) - 1
 
     def _paced(self, curves: Floats, customers: Floats) -> Ints:

@@ -1,4 +1,4 @@
-"""Off-policy evaluation: what a bundle would earn, judged on a log of randomised prices."""
+"""Off-policy evaluation: what a bundle would earn, judged on a log of randomised offers."""
 
 from couponry_evaluation.policy.evaluation import Evaluation, evaluate
 from couponry_evaluation.policy.presentation import write_report

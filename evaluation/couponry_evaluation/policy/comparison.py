@@ -1,77 +1,140 @@
-"""The rule at one floor, against the best mix of prices that ignores who the customer is.
+"""The rule under one budget, against the best mix of coupons that ignores who the customer is.
 
-The model's errors make the rule miss its floor a little, and a policy that spends more would win
-an unfair race. So the gain is taken over the best mix at the average price that the rule is
-estimated to reach. Live, the pacer closes that gap.
+The model's errors make the rule miss its budget a little, and a policy that spends more would win
+an unfair race. So the gain is taken over the best mix at the spend that the rule is estimated to
+reach. Live, the pacer closes that gap.
 """
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from scipy.optimize import linprog
 
 from couponry.arrays import Floats
+from couponry.method.budget import Budget
 from couponry.method.rule import Rule
-from couponry.method.solver import solve
-from couponry_evaluation.policy.estimators import Estimate, Evidence, Interval, Method
+from couponry.method.solver import solve_budget
+from couponry_evaluation.intervals import Estimate, Interval
+from couponry_evaluation.policy.estimators import Evidence, Method, Sales
 
 _TIE_SEED = 0xC0_FF_EE
+_Figure = TypeVar("_Figure", Estimate, Floats)
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """Conversion, revenue and objective are per customer."""
+    """Sums are per customer. What is extra is beyond giving everyone the baseline."""
 
     conversion: Interval
     revenue: Interval
     average_price: Interval
     objective: Interval
+    gross: Interval
+    spend: Interval
+    discount_rate: Interval
+    extra_orders: Interval
+    extra_objective: Interval
+    cost_per_extra_order: Interval
 
 
 @dataclass(frozen=True)
 class Strategy:
     shares: list[float]
-    """The share of customers offered each price."""
+    """The share of customers offered each coupon."""
     doubly_robust: Outcome
     snipw: Outcome
 
 
 @dataclass(frozen=True)
+class Limit:
+    """A rate, which bounds spend as a share of gross, or a cap, which bounds it per customer."""
+
+    is_rate: bool
+    level: float
+
+    def reached(self, sales: Sales[Estimate]) -> Estimate:
+        return sales.spend / sales.gross if self.is_rate else sales.spend
+
+    def excess(self, sales: Sales[_Figure], level: Estimate | None = None) -> _Figure:
+        """Spend per customer beyond the limit, or beyond an estimated `level` in its place."""
+        allowed: _Figure = self.level if level is None else level  # type: ignore[assignment]
+        return sales.spend - (sales.gross * allowed if self.is_rate else allowed)
+
+
+@dataclass(frozen=True)
 class Mix:
     shares: Floats
-    multiplier: float
-    """The objective gained for each unit of slack given up."""
+    multipliers: list[float]
+    """For each limit, the objective gained per unit of spend beyond it."""
 
 
-def best_mix(conversions: Floats, rule: Rule, floor: float) -> Mix:
-    """The best shares of prices for one average curve, by linear programming."""
-    conversions = conversions.clip(0, 1)
-    best = linprog(
-        -conversions * rule.values,
-        A_ub=[conversions * (floor - rule.prices)],
-        b_ub=[0],
-        A_eq=[np.ones(len(conversions))],
-        b_eq=[1],
-    )
-    return Mix(np.abs(best.x), -float(best.ineqlin.marginals[0]))
+def worth(sales: Sales[_Figure], rule: Rule) -> _Figure:
+    """The objective."""
+    if rule.objective == "conversions":
+        return sales.conversion
+    return sales.gross * (1 - rule.unit_cost / rule.scale) - sales.spend
+
+
+def limits_of(budget: Budget, evidence: Evidence) -> list[Limit]:
+    """A cap is on the spend of all the log's offers."""
+    limits = [Limit(True, budget.rate_rule(evidence.menu).rate)] if budget.has_rate else []
+    if budget.max_spend is not None:
+        limits.append(Limit(False, budget.max_spend / len(evidence)))
+    return limits
+
+
+def best_mix(blankets: Sales[Floats], rule: Rule, limits: list[Limit]) -> Mix:
+    """The best shares of coupons, by linear programming; the cheapest if none meets the limits."""
+    blankets = Sales(*(figure.clip(0) for figure in blankets))
+    values, excess = worth(blankets, rule), np.array([lim.excess(blankets) for lim in limits])
+    unit, money = np.abs(values).max() or 1.0, np.abs(excess).max() or 1.0
+    ones = np.ones((1, len(values)))
+    best = linprog(-values / unit, excess / money, np.zeros(len(limits)), ones, [1])
+    if not best.success:
+        return Mix(np.eye(len(values))[excess.max(axis=0).argmin()], [0.0] * len(limits))
+    return Mix(np.abs(best.x), (-best.ineqlin.marginals * unit / money).tolist())
+
+
+def tie_draws(evidence: Evidence) -> Floats:
+    """Ties are split at random, as an engine does: row order may follow the logged coupon."""
+    return np.random.default_rng(_TIE_SEED).random(len(evidence))
 
 
 class Comparison:
-    def __init__(self, evidence: Evidence, rule: Rule) -> None:
-        self._evidence, self._rule = evidence, rule
-        solution = solve(evidence.curves, rule)
-        # Ties are split at random, as an engine does: row order may follow the logged price.
-        draws = np.random.default_rng(_TIE_SEED).random(len(evidence.curves))
-        places = rule.choose(evidence.curves, solution.online_lam, draws)
-        self.lam = solution.lam
-        self.policy: Floats = np.eye(len(rule.ladder), dtype=np.float32)[places]
+    def __init__(self, evidence: Evidence, budget: Budget) -> None:
+        self.evidence, self.limits = evidence, limits_of(budget, evidence)
+        solution = solve_budget(evidence.curves, evidence.menu, budget)
+        self.rule, self.lam = solution.rule, solution.lam
+        places = self.rule.choose(evidence.curves, solution.online_lam, tie_draws(evidence))
+        self.policy = evidence.choosing(places)
+        self.sales = evidence.sales(self.policy)
 
-        reached = self._average_price(self.policy, "doubly_robust").value
-        self._matched = bool(np.isfinite(reached)) and (self.lam > 0 or reached < rule.floor)
-        self.matched_floor = min(reached, rule.ladder.list_price) if self._matched else rule.floor
-        average_curve = evidence.corrected_curves.mean(axis=0)
-        self.mix = best_mix(average_curve, rule, rule.floor)
-        self.matched_mix = best_mix(average_curve, rule, self.matched_floor)
+        # Under both limits, λ is stated under the cap exactly when its rule's rate is 0.
+        binding = self.limits[-1 if self.rule.rate == 0 else 0] if self.lam > 0 else None
+        reached = [limit.reached(self.sales).value for limit in self.limits]
+        self._matched = [
+            bool(np.isfinite(level)) and (limit is binding or level > limit.level)
+            for limit, level in zip(self.limits, reached, strict=True)
+        ]
+        self._rival_limits = [
+            Limit(limit.is_rate, max(level, 0.0)) if matched else limit
+            for limit, level, matched in zip(self.limits, reached, self._matched, strict=True)
+        ]
+        self.matched_mix = best_mix(evidence.blankets, self.rule, self._rival_limits)
+
+    @property
+    def mix(self) -> Mix:
+        """The best mix within the budget itself."""
+        return best_mix(self.evidence.blankets, self.rule, self.limits)
+
+    @property
+    def best_single(self) -> int:
+        """The place of the best coupon that the budget allows everyone to have."""
+        blankets = self.evidence.blankets
+        excess = np.max([limit.excess(blankets) for limit in self.limits], axis=0)
+        within = excess <= max(excess.min(), 0) + 1e-9 * self.rule.scale
+        return int(np.where(within, worth(blankets, self.rule), -np.inf).argmax())
 
     def strategy(self, policy: Floats) -> Strategy:
         shares = np.atleast_2d(policy).mean(axis=0, dtype=np.float64).tolist()
@@ -79,38 +142,36 @@ class Comparison:
             shares, self.outcome(policy, "doubly_robust"), self.outcome(policy, "snipw")
         )
 
-    def outcome(self, policy: Floats, method: Method) -> Outcome:
-        conversion = self._conversion(policy, method)
-        revenue = self._evidence.estimate(policy, self._rule.prices, method)
+    def outcome(self, policy: Floats, method: Method = "doubly_robust") -> Outcome:
+        evidence, menu = self.evidence, self.evidence.menu
+        sales = evidence.sales(policy, method)
+        usual = evidence.sales(np.eye(len(menu))[menu.baseline], method)
+        revenue, extra_orders = sales.gross - sales.spend, sales.conversion - usual.conversion
         return Outcome(
-            conversion=conversion.interval(),
+            conversion=sales.conversion.interval(),
             revenue=revenue.interval(),
-            average_price=(revenue / conversion).interval(),
-            objective=self._evidence.estimate(policy, self._rule.values, method).interval(),
+            average_price=(revenue / sales.conversion).interval(),
+            objective=worth(sales, self.rule).interval(),
+            gross=sales.gross.interval(),
+            spend=sales.spend.interval(),
+            discount_rate=(sales.spend / sales.gross).interval(),
+            extra_orders=extra_orders.interval(),
+            extra_objective=(worth(sales, self.rule) - worth(usual, self.rule)).interval(),
+            cost_per_extra_order=(sales.spend - usual.spend).per(extra_orders),
         )
 
-    def gain(self, method: Method) -> Estimate:
-        """The objective per customer, less that of the best mix at the same average price.
+    def gain(self, method: Method = "doubly_robust") -> Estimate:
+        """The objective per customer, less that of the best mix at the same spend.
 
-        The mix is valued by its Lagrangian. That equals its objective where its floor binds, and
-        also carries the doubt about which mix meets the floor, and about the floor itself.
+        The mix is valued by its Lagrangian. That equals its objective where its limit binds, and
+        also carries the doubt about which mix meets the limit, and about the limit itself.
         """
-        rule, mix, estimate = self._rule, self.matched_mix, self._evidence.estimate
-        slacks = rule.prices - self.matched_floor
-        rival = estimate(mix.shares, rule.values + mix.multiplier * slacks, method)
-        gain = estimate(self.policy, rule.values, method) - rival
-        if not self._matched:
-            return gain
-        reached = self._average_price(self.policy, method)
-        worth = mix.multiplier * self._conversion(mix.shares, method).value
-        return Estimate(
-            gain.value + worth * (reached.value - self.matched_floor),
-            gain.influence + worth * reached.influence,
-        )
-
-    def _conversion(self, policy: Floats, method: Method) -> Estimate:
-        return self._evidence.estimate(policy, np.ones(len(self._rule.ladder)), method)
-
-    def _average_price(self, policy: Floats, method: Method) -> Estimate:
-        revenue = self._evidence.estimate(policy, self._rule.prices, method)
-        return revenue / self._conversion(policy, method)
+        evidence, mix = self.evidence, self.matched_mix
+        own, rival = (evidence.sales(p, method) for p in (self.policy, evidence.mix(mix.shares)))
+        gain = worth(own, self.rule) - worth(rival, self.rule)
+        for limit, matched, multiplier in zip(
+            self._rival_limits, self._matched, mix.multipliers, strict=True
+        ):
+            if multiplier:
+                gain += limit.excess(rival, limit.reached(own) if matched else None) * multiplier
+        return gain

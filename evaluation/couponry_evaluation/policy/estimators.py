@@ -1,95 +1,136 @@
-"""What a policy would have earned, estimated from a log of randomised prices.
+"""What a policy would have earned, estimated from a log of randomised offers.
 
-An estimate carries each row's influence on it. Sums, differences and ratios of estimates from one
-log then get their standard errors by the delta method, with their correlation accounted for.
+A policy is the chance of each coupon: a row per logged offer, or one row for them all. Errors are
+summed by customer, since a returning customer's offers are not independent.
 """
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from couponry.arrays import Floats, Ints
+from couponry.arrays import Bools, Floats, Ints
+from couponry.method.curves import Curves
+from couponry.method.menu import Menu
+from couponry_evaluation.intervals import Estimate
 
 Method = Literal["doubly_robust", "snipw"]
 METHODS: tuple[Method, ...] = ("doubly_robust", "snipw")
-Z_95 = 1.959964
+_T = TypeVar("_T")
 
 
-@dataclass(frozen=True)
-class Interval:
-    """An estimate with its 95% confidence interval. NaN where the log cannot tell."""
+class Sales(NamedTuple, Generic[_T]):
+    """The three figures from which every objective and budget follows."""
 
-    estimate: float
-    low: float
-    high: float
+    conversion: _T
+    gross: _T
+    spend: _T
 
 
-@dataclass(frozen=True)
-class Estimate:
-    value: float
-    influence: Floats
-    """One term per row, with mean zero: the estimate's error is about their average."""
+class _Customers:
+    """An influence has a term for each customer, and they add up to the estimate's error."""
 
-    @classmethod
-    def mean(cls, scores: Floats) -> "Estimate":
-        value = float(scores.mean())
-        return cls(value, scores - value)
-
-    def __sub__(self, other: "Estimate") -> "Estimate":
-        return Estimate(self.value - other.value, self.influence - other.influence)
-
-    def __truediv__(self, other: "Estimate") -> "Estimate":
-        divisor = other.value if other.value > 0 else math.nan
-        ratio = self.value / divisor
-        return Estimate(ratio, (self.influence - ratio * other.influence) / divisor)
-
-    @property
-    def standard_error(self) -> float:
-        return float(self.influence.std(ddof=1)) / math.sqrt(len(self.influence))
-
-    def interval(self) -> Interval:
-        reach = Z_95 * self.standard_error
-        return Interval(self.value, self.value - reach, self.value + reach)
+    def covariance(self, first: Floats, second: Floats) -> float:
+        return float(first @ second) * len(first) / max(len(first) - 1, 1)
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """A log, lined up with a ladder."""
+    """A log, lined up with a menu."""
 
-    curves: Floats
-    """The model's curve for each row."""
+    menu: Menu
+    curves: Curves
+    """The model's, for each row."""
     places: Ints
-    """The logged price's place on the ladder."""
-    purchased: Floats
+    """The logged coupon's place on the menu."""
+    seen: Sales[Floats]
+    """What came of each row's offer."""
     weights: Floats
-    """One over the chance of the logged place; zero for a row whose price is off the ladder."""
+    """One over the chance of the logged place; zero for a row whose offer is off the menu."""
+    customers: Ints | None = None
+    """A code for each row's customer; None if no one came twice."""
 
-    def estimate(self, policy: Floats, values: Floats, method: Method) -> Estimate:
-        """The mean per customer when a purchase at each price is worth `values`.
+    def __len__(self) -> int:
+        return len(self.places)
 
-        `policy` is the chance of each price: a row per customer, or one row for them all.
-        """
-        chances = np.broadcast_to(policy, self.curves.shape)
+    def __getitem__(self, rows: Ints) -> "Evidence":
+        return replace(
+            self,
+            curves=self.curves[rows],
+            places=self.places[rows],
+            seen=Sales(*(figure[rows] for figure in self.seen)),
+            weights=self.weights[rows],
+            customers=None if self.customers is None else self.customers[rows],
+        )
+
+    def sales(self, policy: Floats, method: Method = "doubly_robust") -> Sales[Estimate]:
+        """The means per offer."""
         if method == "doubly_robust":
-            return Estimate.mean((chances * self.corrected_curves) @ values)
+            chances = np.broadcast_to(policy, self.curves.conversions.shape)
+            return Sales(*(self.mean(np.einsum("ij,ij->i", chances, t)) for t in self.corrected))
         weights = self.policy_weights(policy)
-        earned = weights * self.purchased * values[self.places]
-        return Estimate.mean(earned) / Estimate.mean(weights)
+        return Sales(*(self.mean(figure, weights) for figure in self.seen))
+
+    def mean(self, scores: Floats, weights: Floats | None = None) -> Estimate:
+        """The mean of a score per row."""
+        if weights is None:
+            value = float(scores.mean())
+            influence = (scores - value) / len(scores)
+        else:
+            total = float(weights.sum()) or np.nan
+            value = float(scores @ weights) / total
+            influence = (scores - value) * weights / total
+        if self._codes is not None:
+            influence = np.bincount(self._codes, influence).astype(np.float64)
+        return Estimate(value, influence, _Customers())
+
+    def mix(self, shares: Floats) -> Floats:
+        """The policy of fixed shares. A basket that cannot use its coupon gets the baseline."""
+        if self.curves.eligible is None:
+            return shares
+        policy: Floats = shares * self.curves.eligible
+        policy[:, self.menu.baseline] += 1 - policy.sum(axis=1)
+        return policy
+
+    def choosing(self, places: Ints) -> Floats:
+        """The policy that gives each row its place."""
+        policy: Floats = np.eye(len(self.menu))[places]
+        return policy
 
     def policy_weights(self, policy: Floats) -> Floats:
         """How much each row counts towards the policy."""
-        return self.at_logged_price(np.broadcast_to(policy, self.curves.shape)) * self.weights
+        return self.at_logged(np.broadcast_to(policy, self.curves.conversions.shape)) * self.weights
 
-    def at_logged_price(self, table: Floats) -> Floats:
-        return table[np.arange(len(self.places)), self.places]
+    @property
+    def usable(self) -> Bools:
+        """Which coupons each row's basket can use."""
+        eligible = self.curves.eligible
+        return np.broadcast_to(eligible is None or eligible, self.curves.conversions.shape)
+
+    def at_logged(self, table: Floats) -> Floats:
+        return table[np.arange(len(self)), self.places]
 
     @cached_property
-    def corrected_curves(self) -> Floats:
+    def corrected(self) -> Sales[Floats]:
         """Curves plus weighted residuals: unbiased for the true ones even if the model is wrong."""
-        corrected = self.curves.astype(np.float64)
-        residuals = self.purchased - self.at_logged_price(corrected)
-        corrected[np.arange(len(self.places)), self.places] += self.weights * residuals
-        return corrected
+
+        def correct(expected: Floats, seen: Floats) -> Floats:
+            table = expected.astype(np.float64)
+            table[np.arange(len(self)), self.places] += self.weights * (
+                seen - self.at_logged(table)
+            )
+            return table
+
+        curves = self.curves
+        return Sales(*map(correct, (curves.conversions, curves.gross, curves.spend), self.seen))
+
+    @cached_property
+    def blankets(self) -> Sales[Floats]:
+        """For each coupon, the doubly robust means of offering it to everyone who can use it."""
+        tables = (np.where(self.usable, t, t[:, [self.menu.baseline]]) for t in self.corrected)
+        return Sales(*(table.mean(axis=0) for table in tables))
+
+    @cached_property
+    def _codes(self) -> Ints | None:
+        return None if self.customers is None else np.unique(self.customers, return_inverse=True)[1]

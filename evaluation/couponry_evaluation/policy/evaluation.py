@@ -1,9 +1,9 @@
-"""Judges a bundle on a log, before launch."""
+"""Judges a bundle on a log before launch, or a log alone by cross-fitting."""
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass
+from typing import Literal, Unpack
 
 import numpy as np
 
@@ -11,43 +11,28 @@ from couponry.config import Objective
 from couponry.errors import InputError
 from couponry.formats.bundle import Bundle
 from couponry.formats.model import Model
+from couponry.method.budget import Budget
+from couponry.method.curves import Curves
+from couponry.method.ladder import Ladder
+from couponry.method.menu import Menu
 from couponry.method.money import label
-from couponry.method.rule import Rule
-from couponry.progress import Progress, silent
-from couponry_evaluation.policy.alignment import align, looks_randomised
-from couponry_evaluation.policy.comparison import Comparison, Strategy
-from couponry_evaluation.policy.estimators import METHODS, Estimate, Evidence, Interval, Method
+from couponry.progress import Progress, part, silent
+from couponry_evaluation.intervals import Interval
+from couponry_evaluation.policy import doubts, response
+from couponry_evaluation.policy.alignment import Alignment, align, noun_of
+from couponry_evaluation.policy.comparison import Comparison, Outcome, Strategy
+from couponry_evaluation.policy.cross_fitting import cross_fitted
+from couponry_evaluation.policy.estimators import METHODS, Method
+from couponry_evaluation.policy.frontier import FrontierPoint, frontier
+from couponry_evaluation.policy.response import CalibrationPoint, Driver
 from couponry_training.fingerprints import overlaps
-from couponry_training.logs import Log, LogColumns, read_log
+from couponry_training.logs import Log, LogColumns, LogKeywords, read_log
+from couponry_training.logs.checks import check_log
+from couponry_training.models.fitting import AUTO
 from couponry_training.tables import ReadOptions, Source
 from couponry_training.tables.table import DEFAULT_OPTIONS
 
 Verdict = Literal["gain", "no_evidence", "loss", "unreliable"]
-
-_FLOORS = 21
-_BINS = 10
-_FEW_PURCHASES = 50
-_SCORED_AT_ONCE = 65_536
-
-
-@dataclass(frozen=True)
-class FrontierPoint:
-    """Doubly robust estimates at one floor, per customer."""
-
-    floor: float
-    lam: float
-    average_price: float
-    conversion: float
-    policy: Interval
-    mix: Interval
-    """The objective of the policy, and of the best mix at the policy's average price."""
-    gain: Interval
-
-
-@dataclass(frozen=True)
-class CalibrationPoint:
-    predicted: float
-    observed: Interval
 
 
 @dataclass(frozen=True)
@@ -56,186 +41,232 @@ class Evaluation:
     summary: str
     warnings: list[str]
     rows: int
+    customers: int
     trained_on_this_log: bool
-    model_version: str
+    model_version: str | None
+    """None if the log was judged by cross-fitting."""
+    form: str
+    coupons: list[str]
+    """Those that the log covers, in the order of every list of shares."""
+    baseline: str
     ladder: list[float]
-    min_average_price: float
+    """Empty for a menu that is no ladder."""
+    min_average_price: float | None
+    max_discount_rate: float | None
+    max_spend: float | None
     objective: str
     lam: float
     policy: Strategy
     mix: Strategy
-    """The best unpersonalised mix at the floor."""
+    """The best unpersonalised mix within the budget."""
     matched_mix: Strategy
-    """The same at the policy's estimated average price, where the floor binds or is missed."""
+    """The same at the policy's estimated spend, where the budget binds or is missed."""
+    best_single_coupon: str
+    """The best that the budget allows everyone to have."""
+    best_single: Strategy
+    singles: dict[str, Outcome]
+    """Each coupon given to everyone who can use it, whatever the budget; doubly robust."""
     gain: dict[Method, Interval]
     """The policy's objective per customer, less that of `matched_mix`."""
     frontier: list[FrontierPoint]
+    drivers: list[Driver]
     calibration: list[CalibrationPoint]
     """By tenth of predicted conversion."""
     calibration_by_price: list[CalibrationPoint]
+    """The average curve: a point for each coupon."""
+    calibration_by_coupon: dict[str, list[CalibrationPoint]]
+    """Each coupon's logged offers, by fifth of predicted conversion."""
 
 
 def evaluate(
-    bundle: str | os.PathLike[str] | Bundle,
+    bundle: str | os.PathLike[str] | Bundle | None,
     log: Source,
-    min_average_price: float,
+    min_average_price: float | None = None,
     *,
-    price: str = "price",
-    purchased: str = "purchased",
-    coupon: str | None = None,
-    list_price: str | float | None = None,
-    propensity: str | None = None,
-    objective: Objective = "revenue",
+    max_discount_rate: float | None = None,
+    max_spend: float | None = None,
+    objective: Objective | None = None,
     unit_cost: float = 0.0,
+    margin: float | None = None,
     nearest_price: bool = False,
+    family: str = AUTO,
+    seed: int = 0,
     options: ReadOptions = DEFAULT_OPTIONS,
     progress: Progress = silent,
+    **columns: Unpack[LogKeywords],
 ) -> Evaluation:
     """Estimate what `bundle` would earn on the customers of `log`, a file or a frame.
 
-    Rows whose price is not on the ladder say nothing about it, unless `nearest_price` is set.
+    With no bundle, it judges what `train` makes of such a log with `family` and `seed`. A column
+    that is not named is the one that the bundle remembers. Rows whose price is not on the ladder
+    say nothing about it, unless `nearest_price` is set.
     """
-    bundle = bundle if isinstance(bundle, Bundle) else Bundle.read(os.fspath(bundle))
-    rule = Rule(bundle.ladder, min_average_price, objective, unit_cost)
-    columns = LogColumns(price, purchased, coupon, list_price, propensity)
-    rows = read_log(log, columns, options, bundle.schema, lambda step, at: progress(step, 0.3 * at))
-    return _evaluate(bundle, rows, rule, nearest_price, progress)
+    budget = Budget(min_average_price, max_discount_rate, max_spend, objective, unit_cost, margin)
+    if not budget.has_rate and max_spend is None:
+        raise InputError("give a budget: --min-average-price, --max-discount-rate or --max-spend")
+    named = LogColumns(**columns)
+    if bundle is None:
+        rows = read_log(log, named, options, progress=part(progress, 0, 0.1))
+        if rows.menu:
+            budget.rate_rule(rows.menu)  # refuses a budget that does not fit, before the long part
+        menu, curves = cross_fitted(rows, family, seed, part(progress, 0.1, 0.8))
+        alignment = align(menu, curves, rows, nearest_price)
+        alignment.warnings.extend(check_log(alignment.log))
+        version, trained_on = None, False
+    else:
+        if family != AUTO or seed:
+            raise InputError("a bundle is already fitted: a family or a seed is for a log alone")
+        bundle = bundle if isinstance(bundle, Bundle) else Bundle.read(os.fspath(bundle))
+        budget.rate_rule(menu := bundle.menu)
+        rows, curves = scored(bundle, log, named, options, part(progress, 0, 0.6))
+        alignment = align(menu, curves, rows, nearest_price)
+        version, trained_on = bundle.version, has_seen(bundle, rows)
+    _check_covered(menu, alignment.evidence.menu, budget)
+    return _evaluation(alignment, budget, version, trained_on, part(progress, 0.8, 1))
 
 
-def _evaluate(
-    bundle: Bundle, log: Log, rule: Rule, nearest_price: bool, progress: Progress
-) -> Evaluation:
-    model, rows = Model(bundle), len(log.prices)
-    curves = np.empty((rows, len(bundle.ladder)), np.float32)
-    for start in range(0, rows, _SCORED_AT_ONCE):
-        progress("scoring the log", 0.3 + 0.2 * start / rows)
-        block = slice(start, start + _SCORED_AT_ONCE)
-        curves[block] = model.curves(log.features[block])
-
-    evidence, ladder, warnings = align(
-        bundle.ladder, curves, log.prices, log.purchased, log.propensities, nearest_price
+def scored(
+    bundle: Bundle,
+    source: Source,
+    columns: LogColumns,
+    options: ReadOptions = DEFAULT_OPTIONS,
+    progress: Progress = silent,
+) -> tuple[Log, Curves]:
+    """A log as the bundle reads it, and the bundle's curves for its rows."""
+    menu, remembered = bundle.menu, bundle.manifest.columns
+    log = read_log(
+        source, columns, options, bundle.schema, progress, menu=menu, remembered=remembered
     )
-    if ladder.list_price < rule.floor:
-        raise InputError(
-            f"the log has no row at a ladder price of {label(rule.floor)} or more, "
-            "so it cannot show what meeting that floor earns"
-        )
-    rule = replace(rule, menu=ladder)
-    comparison = Comparison(evidence, rule)
-    gain = {method: comparison.gain(method).interval() for method in METHODS}
-    policy = comparison.strategy(comparison.policy)
-    matched_mix = comparison.strategy(comparison.matched_mix.shares)
+    progress("scoring the log", 1)
+    return log, Model(bundle).predict(log.features, log.baskets)
 
+
+def has_seen(bundle: Bundle, log: Log) -> bool:
     facts = bundle.manifest.metrics
-    trained_on = facts.get("log_fingerprint") == log.fingerprint or (
+    return facts.get("log_fingerprint") == log.fingerprint or (
         "log_sketch" in facts and overlaps(facts["log_sketch"], log.hashes)
     )
-    flaws = _flaws(evidence, comparison, trained_on)
-    baseline = matched_mix.doubly_robust.objective.estimate
-    verdict, summary = _verdict(gain["doubly_robust"], baseline, rule, bool(flaws))
-    if 1 in policy.shares:
-        summary += f" The policy offers everyone {label(ladder.prices[policy.shares.index(1)])}."
-    reached = policy.doubly_robust.average_price
-    if reached.high < rule.floor * (1 - 1e-6):
-        warnings.append(
-            f"The λ that the model gives misses the floor: the average price is about "
-            f"{reached.estimate:.2f}. Live, the pacer would raise λ."
+
+
+def _check_covered(menu: Menu, covered: Menu, budget: Budget) -> None:
+    """A floor can be judged on a ladder's lower part. Spend is counted from its top."""
+    floor_only = budget.max_spend is None and budget.min_average_price
+    if covered.list_price < (needed := floor_only or menu.list_price):
+        raise InputError(
+            f"the log has no row at a ladder price of {label(needed)} or more, "
+            "so it cannot show what meeting that budget earns"
         )
+
+
+def _evaluation(
+    alignment: Alignment, budget: Budget, version: str | None, trained_on: bool, progress: Progress
+) -> Evaluation:
+    evidence, log, menu = alignment.evidence, alignment.log, alignment.evidence.menu
+    comparison = Comparison(evidence, budget)
+    gain = {method: comparison.gain(method).interval() for method in METHODS}
+    policy = comparison.strategy(comparison.policy)
+    matched_mix = comparison.strategy(evidence.mix(comparison.matched_mix.shares))
+    singles = [evidence.mix(shares) for shares in np.eye(len(menu))]
+
+    scale = _Scale(comparison.rule.objective, matched_mix.doubly_robust.objective.estimate)
+    flaws = [*alignment.flaws, *_flaws(comparison, trained_on)]
+    notes = [*doubts.put_off(evidence), *alignment.warnings, *doubts.missed_budget(comparison)]
+    if len(huge := doubts.huge_orders(evidence)):
+        rest = evidence[np.delete(np.arange(len(evidence)), huge)]
+        without = Comparison(rest, budget).gain().interval()
+        size = max(evidence.seen.gross[huge[0]], evidence.curves[huge[:1]].baskets.max())
+        decides = scale.sign(without) != scale.sign(gain["doubly_robust"])
+        (flaws if decides else notes).append(
+            f"{len(huge)} huge order(s) {'decide the verdict' if decides else 'dwarf the rest'}, "
+            f"such as {size:,.2f} in the log's offer number {log.rows[huge[0]] + 1:,}. "
+            f"Without them the gain is {scale.size(without)}"
+        )
+    verdict, summary = _verdict(gain["doubly_robust"], scale, bool(flaws))
+    if 1 in policy.shares:
+        summary += f" The policy offers everyone {menu.names[policy.shares.index(1)]}."
     return Evaluation(
         verdict=verdict,
         summary=summary,
-        warnings=flaws + warnings + log.warnings,
-        rows=rows,
+        warnings=flaws + notes + log.warnings,
+        rows=len(log),
+        customers=len(log) if log.customers is None else int(log.customers.max()) + 1,
         trained_on_this_log=trained_on,
-        model_version=bundle.version,
-        ladder=list(ladder.prices),
-        min_average_price=rule.floor,
-        objective=rule.objective,
+        model_version=version,
+        form=menu.form,
+        coupons=list(menu.names),
+        baseline=menu.names[menu.baseline],
+        ladder=list(menu.prices) if isinstance(menu, Ladder) else [],
+        min_average_price=budget.min_average_price,
+        max_discount_rate=budget.max_discount_rate,
+        max_spend=budget.max_spend,
+        objective=comparison.rule.objective,
         lam=comparison.lam,
         policy=policy,
-        mix=comparison.strategy(comparison.mix.shares),
+        mix=comparison.strategy(evidence.mix(comparison.mix.shares)),
         matched_mix=matched_mix,
+        best_single_coupon=menu.names[comparison.best_single],
+        best_single=comparison.strategy(singles[comparison.best_single]),
+        singles=dict(zip(menu.names, map(comparison.outcome, singles), strict=True)),
         gain=gain,
-        frontier=list(_frontier(evidence, rule, progress)),
-        calibration=_calibration(evidence),
-        calibration_by_price=_calibration_by_price(evidence),
+        frontier=list(frontier(comparison, budget, progress)),
+        drivers=response.drivers(evidence, log),
+        calibration=response.calibration(evidence, np.ones(len(log), bool), 10),
+        calibration_by_price=response.average_curve(evidence),
+        calibration_by_coupon={
+            name: response.calibration(evidence, evidence.places == place, 5)
+            for place, name in enumerate(menu.names)
+        },
     )
 
 
-def _flaws(evidence: Evidence, comparison: Comparison, trained_on: bool) -> list[str]:
+def _flaws(comparison: Comparison, trained_on: bool) -> Iterator[str]:
     """Reasons that the intervals cannot be taken at their word."""
-    flaws = []
+    evidence, noun = comparison.evidence, noun_of(comparison.evidence.menu)
     if trained_on:
-        flaws.append(
+        yield (
             "This is the log that the model was trained on, or shares rows with it, so the "
-            "estimates flatter the model. Evaluate on rows that training never saw."
+            "estimates flatter the model. Evaluate on rows that training never saw, or name no "
+            "model, to judge this log by cross-fitting."
         )
-    elif not looks_randomised(evidence):
-        flaws.append(
-            "The customers differ from one price to the next, so the prices were not drawn at "
-            "random, or not with these propensities. If the chance of a price depended on the "
+    elif not doubts.looks_randomised(evidence):
+        yield (
+            f"The customers differ from one {noun} to the next, so the {noun}s were not drawn at "
+            f"random, or not with these propensities. If the chance of a {noun} depended on the "
             "customer, name its column with --propensity."
         )
-    weights = evidence.policy_weights(comparison.policy) * evidence.purchased
-    purchases = weights.sum() ** 2 / (weights @ weights) if weights.any() else 0.0
-    if purchases < _FEW_PURCHASES:
-        flaws.append(
-            f"Only about {purchases:.0f} purchases were made at the price that the policy would "
-            f"have offered. Reliable intervals need {_FEW_PURCHASES} or more."
+    rival = evidence.mix(comparison.matched_mix.shares)
+    thin = doubts.thin_overlap(evidence, comparison.policy, "the policy")
+    if thin := thin or doubts.thin_overlap(evidence, rival, "the best mix"):
+        yield thin
+
+
+@dataclass(frozen=True)
+class _Scale:
+    """States a gain as a share of the rival's objective."""
+
+    objective: str
+    rival: float
+
+    def sign(self, gain: Interval) -> int:
+        return gain.sign * (min(abs(gain.low), abs(gain.high)) > 1e-6 * abs(self.rival))
+
+    def size(self, gain: Interval) -> str:
+        estimate, low, high = (
+            f"{round(value / self.rival, 9) + 0.0:+.1%}" if self.rival > 0 else f"{value:+.3g}"
+            for value in (gain.estimate, gain.low, gain.high)
         )
-    return flaws
+        return (
+            f"{estimate} in {self.objective} against the best unpersonalised mix "
+            f"(95% interval {low} to {high})."
+        )
 
 
-def _verdict(gain: Interval, baseline: float, rule: Rule, flawed: bool) -> tuple[Verdict, str]:
-    def amount(value: float) -> str:
-        return f"{value / baseline:+.1%}" if baseline > 0 else f"{value:+.3g}"
-
-    size = (
-        f"{amount(gain.estimate)} in {rule.objective} against the best unpersonalised mix "
-        f"(95% interval {amount(gain.low)} to {amount(gain.high)})."
-    )
-    rounding = 1e-6 * abs(baseline)
-    if not (gain.low > rounding or gain.high < -rounding):
+def _verdict(gain: Interval, scale: _Scale, flawed: bool) -> tuple[Verdict, str]:
+    size = scale.size(gain)
+    if not scale.sign(gain):
         return "no_evidence", f"No evidence of a gain from personalising: {size}"
     if flawed:
         return "unreliable", f"This log cannot show a gain or a loss. Taken at face value: {size}"
     if gain.estimate > 0:
         return "gain", f"Personalising gains: {size}"
     return "loss", f"Personalising with this model loses: {size}"
-
-
-def _frontier(evidence: Evidence, rule: Rule, progress: Progress) -> Iterator[FrontierPoint]:
-    floors = np.linspace(rule.prices[0], rule.prices[-1], _FLOORS)
-    for step, floor in enumerate(floors[floors > 0].tolist()):
-        progress("trying other floors", 0.5 + 0.5 * step / _FLOORS)
-        comparison = Comparison(evidence, replace(rule, floor=floor))
-        outcome = comparison.outcome(comparison.policy, "doubly_robust")
-        mix = evidence.estimate(comparison.matched_mix.shares, rule.values, "doubly_robust")
-        yield FrontierPoint(
-            floor=floor,
-            lam=comparison.lam,
-            average_price=outcome.average_price.estimate,
-            conversion=outcome.conversion.estimate,
-            policy=outcome.objective,
-            mix=mix.interval(),
-            gain=comparison.gain("doubly_robust").interval(),
-        )
-
-
-def _calibration(evidence: Evidence) -> list[CalibrationPoint]:
-    used = evidence.weights > 0
-    predicted, purchased = evidence.at_logged_price(evidence.curves)[used], evidence.purchased[used]
-    # Equal predictions share a bin: splitting them by row order would show the order, not the fit.
-    bins = np.searchsorted(np.quantile(predicted, np.arange(1, _BINS) / _BINS), predicted)
-    return [
-        CalibrationPoint(float(predicted[rows].mean()), Estimate.mean(purchased[rows]).interval())
-        for rows in (bins == number for number in range(_BINS))
-        if rows.sum() > 1
-    ]
-
-
-def _calibration_by_price(evidence: Evidence) -> list[CalibrationPoint]:
-    return [
-        CalibrationPoint(float(predicted.mean()), Estimate.mean(corrected).interval())
-        for predicted, corrected in zip(evidence.curves.T, evidence.corrected_curves.T, strict=True)
-    ]

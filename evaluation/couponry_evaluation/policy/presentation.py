@@ -1,143 +1,146 @@
-"""An evaluation as a table and as an HTML report."""
+"""An evaluation as tables and as an HTML report."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 
 from couponry.method.money import label
-from couponry_evaluation.policy.estimators import METHODS, Interval, Method
-from couponry_evaluation.policy.evaluation import CalibrationPoint, Evaluation
-from couponry_evaluation.report import Report
+from couponry_evaluation.policy import plots
+from couponry_evaluation.policy.comparison import Outcome
+from couponry_evaluation.policy.estimators import METHODS, Method
+from couponry_evaluation.policy.evaluation import Evaluation
+from couponry_evaluation.policy.frontier import FrontierPoint
+from couponry_evaluation.report import Grid, Report
 
 _METHOD_NAMES = {"doubly_robust": "Doubly robust", "snipw": "Self-normalised IPW"}
-_POLICY, _MIX = "#1f6fb2", "#c96a11"
+_COLUMNS: dict[str, Callable[[Outcome], str]] = {
+    "Conversion": lambda o: f"{o.conversion:.2%}",
+    "Revenue per customer": lambda o: f"{o.revenue:.3f}",
+    "Average price": lambda o: f"{o.average_price:.2f}",
+    "Discount rate": lambda o: f"{o.discount_rate:.2%}",
+    "Spend per customer": lambda o: f"{o.spend:.3f}",
+    "Extra orders per 1,000": lambda o: f"{o.extra_orders.times(1000):+.1f}",
+    "Cost per extra order": lambda o: f"{o.cost_per_extra_order:,.2f}",
+}
+_EXTRAS = ["Extra orders per 1,000", "Cost per extra order"]
 
 
-def estimate_table(result: Evaluation, method: Method) -> tuple[list[str], list[list[str]]]:
-    """The header and the rows."""
-    strategies = {"Policy": result.policy, "Best mix": result.mix}
-    if not np.allclose(result.mix.shares, result.matched_mix.shares, atol=1e-4):
-        strategies["Best mix, same price"] = result.matched_mix
-    outcomes = {name: getattr(strategy, method) for name, strategy in strategies.items()}
-    return [_METHOD_NAMES[method], "Conversion", "Revenue per customer", "Average price"], [
-        [
-            name,
-            _show(outcome.conversion, ".2%"),
-            _show(outcome.revenue, ".3f"),
-            _show(outcome.average_price, ".2f"),
-        ]
-        for name, outcome in outcomes.items()
-    ]
+def estimate_table(result: Evaluation, method: Method) -> Grid:
+    columns = ["Conversion", "Revenue per customer"]
+    columns += ["Average price" if result.ladder else "Discount rate"]
+    if result.form == "none":
+        columns[1:] = ["Spend per customer"]
+    return _grid(_METHOD_NAMES[method], _outcomes(result, method), columns)
+
+
+def extras_table(result: Evaluation) -> Grid:
+    """Doubly robust, against giving everyone the baseline."""
+    outcomes = _outcomes(result, "doubly_robust")
+    outcomes |= {f"Everyone {name}": outcome for name, outcome in result.singles.items()}
+    del outcomes[f"Everyone {result.baseline}"]
+    grid = _grid(f"Against {result.baseline}", outcomes, ["Spend per customer", *_EXTRAS])
+    if result.objective != "conversions":
+        grid.header.append(f"Extra {result.objective} per customer")
+        for row, outcome in zip(grid.rows, outcomes.values(), strict=True):
+            row.append(f"{outcome.extra_objective:+.3f}")
+    return grid
 
 
 def write_report(result: Evaluation, path: str | Path) -> None:
     """Write one self-contained HTML file."""
-    report = Report(f"Evaluation at a floor of {label(result.min_average_price)}")
+    limits = result.min_average_price, result.max_discount_rate, result.max_spend
+    report = Report(f"Evaluation at {_budget(*limits)}")
     report.note(result.summary, "good" if result.verdict == "gain" else "warning")
     for warning in result.warnings:
         report.note(warning, "warning")
+    model = f"Model {result.model_version}" if result.model_version else "Cross-fitted models"
     report.note(
-        f"Model {result.model_version} on {result.rows:,} logged offers, at λ = {result.lam:.4g}. "
-        "A mix offers prices in fixed shares, whoever the customer is. The gain is taken over the "
-        "best mix with the same average price as the policy. Brackets, bands and bars are 95% "
-        "intervals."
+        f"{model} on {result.rows:,} logged offers to {result.customers:,} customers, at λ = "
+        f"{result.lam:.4g}. A mix offers coupons in fixed shares, whoever the customer is. The "
+        "gain is taken over the best mix at the policy's own spend. Brackets, bands and bars are "
+        "95% intervals."
     )
     for method in METHODS:
         report.table(*estimate_table(result, method))
     report.table(
-        ["Gain at the same average price", f"{result.objective.capitalize()} per customer"],
-        [[_METHOD_NAMES[method], _show(gain, "+.3f")] for method, gain in result.gain.items()],
-    )
-    _floors(report, result)
-    _prices(report, result)
-    _calibration(report, result)
-    report.write(path)
-
-
-def _floors(report: Report, result: Evaluation) -> None:
-    points, unit = result.frontier, f"{result.objective.capitalize()} per customer"
-    floors = [point.floor for point in points]
-    report.heading("Choosing a floor")
-    caption = "Doubly robust. Where the floor binds, the mix is held to the policy's average price."
-    with report.figure(caption) as figure:
-        left, right = figure.subplots(1, 2)
-        _band(left, floors, [point.policy for point in points], _POLICY, "Policy")
-        _band(left, floors, [point.mix for point in points], _MIX, "Best mix")
-        left.set(xlabel="Floor", ylabel=unit)
-        left.legend()
-        _band(right, floors, [point.gain for point in points], _POLICY, "Gain")
-        right.axhline(0, color="black", linewidth=0.8)
-        right.set(xlabel="Floor", ylabel="Gain over the best mix")
-        for axes in (left, right):
-            axes.axvline(result.min_average_price, color="grey", linestyle=":")
-    report.table(
-        ["Floor", "Average price", "Conversion", unit, "Gain"],
-        [
-            [
-                f"{point.floor:.2f}",
-                f"{point.average_price:.2f}",
-                f"{point.conversion:.2%}",
-                _show(point.policy, ".3f"),
-                _show(point.gain, "+.3f"),
-            ]
-            for point in points[::-2][::-1]
-        ],
+        ["Gain at the same spend", f"{result.objective.capitalize()} per customer"],
+        [[_METHOD_NAMES[method], f"{gain:+.4f}"] for method, gain in result.gain.items()],
     )
 
+    report.heading("Gain against spend")
+    caption = (
+        f"Doubly robust, against giving everyone {result.baseline}. The dotted line is the "
+        "policy's spend under this budget, and the diamond is the best single coupon within it."
+    )
+    with report.figure(caption, (8, 7)) as figure:
+        plots.spending(figure, result)
+    report.table(*extras_table(result))
+    report.table(*_frontier_table(result))
 
-def _prices(report: Report, result: Evaluation) -> None:
-    report.heading("Prices offered")
-    with report.figure("The share of customers offered each price.", (8, 3)) as figure:
-        axes, places = figure.subplots(), np.arange(len(result.ladder))
-        axes.bar(places - 0.2, result.policy.shares, 0.4, color=_POLICY, label="Policy")
-        axes.bar(places + 0.2, result.mix.shares, 0.4, color=_MIX, label="Best mix at the floor")
-        every = math.ceil(len(places) / 16)
-        axes.set_xticks(places[::every], [label(price) for price in result.ladder[::every]])
-        axes.set(xlabel="Price", ylabel="Customers")
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
-        axes.legend()
-
-
-def _calibration(report: Report, result: Evaluation) -> None:
+    report.heading("Offers")
+    with report.figure("The share of customers who get each offer.", (8, 3)) as figure:
+        plots.shares(figure, result)
+    _drivers(report, result)
     report.heading("Calibration")
     caption = "Left: logged offers by tenth of predicted conversion. Right: the average curve."
     with report.figure(caption) as figure:
-        left, right = figure.subplots(1, 2)
-        predicted = [point.predicted for point in result.calibration]
-        _fit(left, predicted, result.calibration)
-        left.set(xlabel="Predicted conversion", ylabel="Conversion")
-        left.xaxis.set_major_formatter(PercentFormatter(1))
-        left.legend(loc="upper left")
-        _fit(right, result.ladder, result.calibration_by_price)
-        right.set(xlabel="Price")
+        plots.calibration(figure, result)
+    caption = "Each offer's own rows, by fifth of predicted conversion."
+    with report.figure(caption, (8, 2.5 * math.ceil(len(result.coupons) / 3))) as figure:
+        plots.calibration_by_coupon(figure, result)
+    report.write(path)
 
 
-def _fit(axes: Axes, places: Sequence[float], points: Sequence[CalibrationPoint]) -> None:
-    axes.plot(places, [point.predicted for point in points], color=_POLICY, label="Predicted")
-    axes.errorbar(
-        places,
-        [point.observed.estimate for point in points],
-        [point.observed.high - point.observed.estimate for point in points],
-        fmt="o",
-        color="black",
-        markersize=4,
-        label="Observed",
+def _drivers(report: Report, result: Evaluation) -> None:
+    report.heading("Who responds")
+    if not result.drivers:
+        report.note("No feature explains much of the predicted response to any coupon.")
+        return
+    caption = (
+        f"A response is conversion with the offer, less conversion with {result.baseline}. Each "
+        "feature is shown for the offer that it moves most, with the share of the predicted "
+        "response's variance that it explains alone. Related features share the credit."
     )
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    with report.figure(caption, (8, 2.9 * math.ceil(len(result.drivers) / 2))) as figure:
+        plots.drivers(figure, result)
 
 
-def _band(axes: Axes, x: list[float], values: list[Interval], colour: str, name: str) -> None:
-    axes.plot(x, [value.estimate for value in values], color=colour, label=name)
-    lows, highs = [value.low for value in values], [value.high for value in values]
-    axes.fill_between(x, lows, highs, color=colour, alpha=0.15, linewidth=0)
+def _outcomes(result: Evaluation, method: Method) -> dict[str, Outcome]:
+    strategies = {"Policy": result.policy, "Best mix": result.mix}
+    if not np.allclose(result.mix.shares, result.matched_mix.shares, atol=1e-4):
+        strategies[f"Best mix, same {'price' if result.ladder else 'spend'}"] = result.matched_mix
+    strategies[f"Everyone {result.best_single_coupon}"] = result.best_single
+    return {name: getattr(strategy, method) for name, strategy in strategies.items()}
 
 
-def _show(value: Interval, style: str) -> str:
-    if math.isnan(value.estimate):
-        return "unknown"
-    estimate, low, high = (round(part, 9) + 0.0 for part in (value.estimate, value.low, value.high))
-    return f"{estimate:{style}} ({low:{style}} to {high:{style}})"
+def _grid(title: str, outcomes: dict[str, Outcome], columns: list[str]) -> Grid:
+    rows = [[name, *(_COLUMNS[c](outcome) for c in columns)] for name, outcome in outcomes.items()]
+    return Grid([title, *columns], rows)
+
+
+def _frontier_table(result: Evaluation) -> Grid:
+    def row(point: FrontierPoint) -> list[str]:
+        outcome = point.policy_outcome
+        return [
+            _budget(point.floor, point.max_discount_rate, point.max_spend).removeprefix("a "),
+            f"{outcome.spend.estimate:.3f}",
+            f"{point.conversion:.2%}",
+            f"{point.policy:.3f}",
+            f"{point.gain:+.3f}",
+            f"{outcome.cost_per_extra_order:,.2f}",
+        ]
+
+    header = ["Policy at a", "Spend", "Conversion", result.objective.capitalize()]
+    header += ["Gain over the mix", "Cost per extra order"]
+    return Grid(header, list(map(row, result.frontier[::-2][::-1])))
+
+
+def _budget(floor: float | None, rate: float | None, cap: float | None) -> str:
+    limits = [
+        "" if floor is None else f"a floor of {label(round(floor, 3))}",
+        "" if rate is None else f"a rate of {label(round(100 * rate, 2))}%",
+        "" if cap is None else f"a cap of {cap:,.2f}".removesuffix(".00"),
+    ]
+    return " and ".join(filter(None, limits))

@@ -1,0 +1,36 @@
+"""Curves for a log that has no model yet: each row's come from a model of the other rows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from couponry.arrays import Floats, Ints
+from couponry.method.curves import Curves
+from couponry.method.menu import Menu
+from couponry.progress import Progress
+from couponry_training.logs import Log
+from couponry_training.training import out_of_fold
+
+
+def cross_fitted(log: Log, family: str, seed: int, progress: Progress) -> tuple[Menu, Curves]:
+    """Every fold gets the same average curve.
+
+    A fold that responded well by chance has a model of the rest, which responded less. One λ for
+    all folds would then give coupons to the wrong ones, and show a loss where there is none.
+    """
+    fitted = out_of_fold(log, family, seed, progress)
+    curves, folds = fitted.curves, fitted.folds
+    curves = replace(curves, conversions=_levelled(curves.conversions, folds).clip(0, 1))
+    if fitted.menu.form == "amount":
+        amounts = _levelled(curves.baskets, folds)
+        discounts = np.minimum(_levelled(curves.discounts, folds), amounts)
+        curves = replace(curves, baskets=amounts, discounts=discounts)
+    return fitted.menu, curves
+
+
+def _levelled(table: Floats, folds: Ints) -> Floats:
+    table = np.broadcast_to(table, (len(folds), table.shape[1])).astype(np.float64)
+    means = np.array([table[folds == fold].mean(axis=0) for fold in range(folds.max() + 1)])
+    ratios = np.divide(table.mean(axis=0), means, out=np.ones(means.shape), where=means > 0)
+    levelled: Floats = table * ratios[folds]
+    return levelled

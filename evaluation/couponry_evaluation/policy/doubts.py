@@ -1,0 +1,114 @@
+"""Reasons to doubt an evaluation, or the model that it judges."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from couponry.arrays import Floats, Ints
+from couponry.method.ladder import Ladder
+from couponry_evaluation.intervals import huge
+from couponry_evaluation.policy.alignment import heaviest, noun_of
+from couponry_evaluation.policy.comparison import Comparison
+from couponry_evaluation.policy.estimators import Evidence
+
+_IMBALANCE = 4.5  # standard errors: chance alone gets this far in about 1 check of 150,000
+_UNEVEN = 10  # a coupon's largest weight over its median, past which that is no longer so
+_FEW_PURCHASES = 50
+_LEAST_COVERED = 0.9
+_PUT_OFF = 3.5  # standard errors
+_LEAST_KEEN = (1.0, 0.5, 0.25, 0.1)  # shares of the customers
+
+
+def looks_randomised(evidence: Evidence) -> bool:
+    """Whether the weighted rows of each coupon resemble all the rows that could use it.
+
+    They are compared in number, and in the level and the spread of their customers' curves.
+    """
+    curves = evidence.curves.conversions.astype(np.float64)
+    varying = [t for t in (curves.mean(axis=1), curves[:, 0] - curves[:, -1]) if t.std() > 1e-6]
+    traits = [np.ones(len(curves)), *(trait - trait.mean() for trait in varying)]
+    for place in range(curves.shape[1]):
+        own = evidence.weights * (evidence.places == place)
+        excess = (own - 1) * evidence.usable[:, place]
+        # The rare, heavy rows of an adaptive arm may be absent by chance, but not too many.
+        uneven = own.max() > _UNEVEN * np.median(own[own > 0])
+        for trait in traits[:1] if uneven else traits:
+            imbalance = evidence.mean(excess * trait)
+            size = imbalance.value if uneven else abs(imbalance.value)
+            if size > _IMBALANCE * imbalance.standard_error + 1e-9:
+                return False
+    return True
+
+
+def thin_overlap(evidence: Evidence, policy: Floats, name: str) -> str:
+    """Why the log says too little about a policy; empty if it says enough."""
+    weights, noun = evidence.policy_weights(policy), noun_of(evidence.menu)
+    bought = weights * evidence.seen.conversion
+    if evidence.customers is not None:
+        bought = np.bincount(evidence.customers, bought).astype(np.float64)
+    purchases = bought.sum() ** 2 / (bought @ bought) if bought.any() else 0.0
+    if purchases < _FEW_PURCHASES:
+        return (
+            f"Only about {purchases:.0f} purchases, by their weights, were made at the {noun} that "
+            f"{name} would have offered. That overlap is too thin: reliable intervals need "
+            f"{_FEW_PURCHASES} or more."
+        )
+    covered = evidence.mean(weights).interval()
+    if covered.estimate < _LEAST_COVERED and covered.high < 1:
+        return (
+            f"The overlap is too thin: for about {1 - covered.estimate:.0%} of customers the log "
+            f"gave the {noun} that {name} would offer a chance under 1 in "
+            f"{heaviest(len(evidence), len(evidence.menu)):,.0f}, so there the model judges "
+            "itself. Log more offers, or explore more widely."
+        )
+    return ""
+
+
+def huge_orders(evidence: Evidence) -> Ints:
+    """The rows of orders or baskets that dwarf the rest."""
+    if evidence.menu.form not in ("basket", "amount"):
+        return np.empty(0, np.intp)
+    sizes = np.maximum(evidence.seen.gross, evidence.curves.gross.max(axis=1))
+    return huge(sizes, count=int(evidence.seen.conversion.sum()))
+
+
+def put_off(evidence: Evidence) -> Iterator[str]:
+    """Find customers who buy less with a coupon, while their curves say that none do."""
+    menu, curves, seen = evidence.menu, evidence.curves, evidence.corrected.conversion
+    worst, found = -_PUT_OFF, ""
+    for place in menu.preference[1:]:
+        usable = evidence.usable[:, place]
+        predicted = curves.conversions[:, place] - curves.conversions[:, menu.baseline]
+        for share in _LEAST_KEEN if usable.any() else ():
+            group = usable & (predicted <= np.quantile(predicted[usable], share))
+            effect = evidence.mean(seen[:, place] - seen[:, menu.baseline], group * 1.0)
+            rows = min((group & (evidence.places == p)).sum() for p in (place, menu.baseline))
+            hidden = predicted[group].min() > -1e-6 and rows >= _FEW_PURCHASES
+            if hidden and effect.value < worst * effect.standard_error < 0:
+                worst = effect.value / effect.standard_error
+                found = (
+                    f"The {noun_of(menu)} {menu.names[place]!r} puts some customers off: for "
+                    f"{group.mean():.0%} of them it changes conversion by {effect.interval():+.1%}"
+                    f" against {menu.names[menu.baseline]!r}. The model's curves never fall with a "
+                    "better offer, so they hide this, and forecasts from them are too high. The "
+                    "estimates here do count it."
+                )
+    if found:
+        yield found
+
+
+def missed_budget(comparison: Comparison) -> Iterator[str]:
+    menu, sales = comparison.evidence.menu, comparison.sales
+    for limit in comparison.limits:
+        reached = limit.reached(sales).interval()
+        if reached.low <= limit.level * (1 + 1e-6) + 1e-9 or np.isnan(reached.low):
+            continue
+        if not limit.is_rate:
+            miss = f"cap: the spend is about {reached.estimate * len(comparison.evidence):,.2f}"
+        elif isinstance(menu, Ladder):
+            miss = (
+                f"floor: the average price is about {menu.list_price * (1 - reached.estimate):.2f}"
+            )
+        else:
+            miss = f"rate: the discount rate is about {reached.estimate:.2%}"
+        yield f"The λ that the model gives misses the {miss}. Live, the pacer would raise λ."

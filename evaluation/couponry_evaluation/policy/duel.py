@@ -1,0 +1,126 @@
+"""Which of two models would earn more from one budget, judged on offers that neither saw.
+
+Live, a pacer makes either model spend the budget exactly. So each policy is paced here on one
+shared forecast, and what is left of their difference in spend is charged at λ.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from couponry.arrays import Floats
+from couponry.errors import InputError
+from couponry.formats.bundle import Bundle
+from couponry.method.budget import Budget
+from couponry.method.curves import Curves
+from couponry.method.menu import Menu
+from couponry.method.rule import Rule
+from couponry.method.solver import solve_budget
+from couponry_evaluation.policy import doubts
+from couponry_evaluation.policy.alignment import align
+from couponry_evaluation.policy.comparison import Limit, limits_of, tie_draws, worth
+from couponry_evaluation.policy.estimators import Evidence, Sales
+from couponry_evaluation.policy.evaluation import has_seen, scored
+from couponry_training.logs import Log, LogColumns
+from couponry_training.logs.reading import DEFAULT_COLUMNS
+from couponry_training.tables import Source
+
+_HALVINGS = 24
+_PRIOR_PURCHASES = 100  # how firmly a coupon's level in the shared forecast follows the others'
+
+
+@dataclass(frozen=True)
+class Duel:
+    """Doubly robust, per offer, in the budget's objective."""
+
+    difference: float
+    """The candidate's value less the serving model's, at equal spend."""
+    standard_error: float
+    """Paired, and by customer."""
+    serving_value: float
+    changed: float
+    """The share of offers on which the two policies differ."""
+    flaws: list[str]
+    """Reasons not to take the difference at its word."""
+
+
+def duel(
+    candidate: Bundle,
+    serving: Bundle,
+    log: Source,
+    budget: Budget,
+    columns: LogColumns = DEFAULT_COLUMNS,
+) -> Duel:
+    """A cap in `budget` is on the spend of all the log's offers."""
+    if candidate.menu != serving.menu:
+        raise InputError(f"the models have different menus: {candidate.menu}, and {serving.menu}")
+    (rows, new), (old_rows, old) = (scored(each, log, columns) for each in (candidate, serving))
+    result = duel_of_curves(serving.menu, new, old, rows, budget)
+    if has_seen(candidate, rows) or has_seen(serving, old_rows):
+        result.flaws.append("One of the models was trained on some of these offers.")
+    return result
+
+
+def duel_of_curves(menu: Menu, new: Curves, old: Curves, log: Log, budget: Budget) -> Duel:
+    """The same for two models' curves on the log's rows."""
+    candidate, serving = (align(menu, curves, log) for curves in (new, old))
+    rivals = candidate.evidence.curves, serving.evidence.curves
+    evidence = replace(serving.evidence, curves=_shared_forecast(serving.evidence, *rivals))
+    # No one order may decide which model serves.
+    if len(huge := doubts.huge_orders(evidence)):
+        rest = np.delete(np.arange(len(evidence)), huge)
+        evidence, rivals = evidence[rest], (rivals[0][rest], rivals[1][rest])
+
+    solution = solve_budget(evidence.curves, evidence.menu, budget)
+    rule, limits = solution.rule, limits_of(budget, evidence)
+    binding = limits[-1 if rule.rate == 0 else 0]
+    policies = [_paced(curves, evidence, rule, limits) for curves in rivals]
+    sales = [evidence.sales(policy) for policy in policies]
+    ours, theirs = (worth(s, rule) - binding.excess(s) * solution.lam for s in sales)
+    thin = (
+        doubts.thin_overlap(evidence, policy, name)
+        for policy, name in zip(policies, ("the candidate", "the serving model"), strict=True)
+    )
+    return Duel(
+        difference=(ours - theirs).value,
+        standard_error=(ours - theirs).standard_error,
+        serving_value=worth(sales[1], rule).value,
+        changed=float((policies[0] != policies[1]).any(axis=1).mean()),
+        flaws=[*serving.flaws, *filter(None, thin)],
+    )
+
+
+def _shared_forecast(evidence: Evidence, new: Curves, old: Curves) -> Curves:
+    """The two models' mean, with each coupon's level set by the log."""
+    mean = (new.conversions.astype(np.float64) + old.conversions) / 2
+    seen, due = (
+        np.bincount(evidence.places, figure * (evidence.weights > 0), len(evidence.menu))
+        for figure in (evidence.seen.conversion, evidence.at_logged(mean))
+    )
+    level = seen.sum() / due.sum()
+    ratios = level * (seen + _PRIOR_PURCHASES) / (due * level + _PRIOR_PURCHASES)
+    return replace(
+        old,
+        conversions=(mean * ratios).clip(0, 1),
+        baskets=(new.baskets + old.baskets) / 2,
+        discounts=(new.discounts + old.discounts) / 2,
+    )
+
+
+def _paced(curves: Curves, evidence: Evidence, rule: Rule, limits: list[Limit]) -> Floats:
+    """The policy of `curves`, at the least λ that keeps the limits by the evidence's forecast."""
+    curves, draws = curves.by_column(), tie_draws(evidence)
+
+    def lam(step: float) -> float:
+        return step / (1 - step) / (rule.scale if rule.objective == "conversions" else 1)
+
+    def within(step: float) -> bool:
+        chosen = evidence.curves.at(rule.choose(curves, lam(step), draws))
+        means = Sales(*(t.mean(axis=0) for t in (chosen.conversions, chosen.gross, chosen.spend)))
+        return all(limit.excess(means)[0] <= 1e-12 for limit in limits)
+
+    low, high = 0.0, 0.0 if within(0.0) else 1 - 1e-9
+    for _ in range(_HALVINGS if high else 0):
+        middle = (low + high) / 2
+        low, high = (low, middle) if within(middle) else (middle, high)
+    return evidence.choosing(rule.choose(curves, lam(high), draws))
