@@ -1,45 +1,86 @@
 """Finds a city's decision-log files and reads them in pieces of bounded size."""
 
+import itertools
+import re
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import polars as pl
 
-from couponry.errors import InputError, suggestion
-from couponry.formats.decisions import COLUMNS, FEATURE_PREFIX, FORMAT_VERSION, VERSION_KEY
+from couponry.errors import InputError, NothingLogged, suggestion
+from couponry.formats.decisions import (
+    FEATURE_PREFIX,
+    MENU_VERSION,
+    SCHEMAS,
+    VERSION_KEY,
+    logged_menu,
+    with_coupons,
+)
 from couponry.method.days import day_number
+from couponry.method.menu import Menu
+from couponry.storage import Folder, open_folder
+
+_FETCHED_AT_ONCE = 8
+
+COLUMNS = pl.Schema({**SCHEMAS[MENU_VERSION], "price_micros": pl.Int64(), "menu": pl.Int32()})
+"""A row of either version. Only a ladder's has a price, and `menu` is a place in `menus`."""
+
+
+@dataclass(frozen=True)
+class LoggedFile:
+    place: str
+    path: Path
+    """The file itself, or a copy on disk."""
+    version: int
+    menu: Menu | None
+    """None for a ladder, whose rows say all that there is to know."""
+    rows: int
+    first_at: float
+    last_at: float
+    strategies: list[str]
 
 
 @dataclass(frozen=True)
 class DayFiles:
-    """One day's files, with the number of rows in each."""
-
-    rows: dict[Path, int]
+    files: list[LoggedFile]
     features: dict[str, pl.DataType]
 
     @classmethod
-    def inspect(cls, folders: Sequence[Path]) -> "DayFiles":
-        rows: dict[Path, int] = {}
+    def inspect(cls, folders: Sequence[Folder], scratch: Path) -> "DayFiles":
+        """Files that are not on disk are copied to `scratch`."""
+        files: list[LoggedFile] = []
         features: dict[str, pl.DataType] = {}
-        for path in sorted(path for folder in folders for path in folder.glob("[!.]*.parquet")):
-            with _reading(path), path.open("rb") as file:
-                version = pl.read_parquet_metadata(file).get(VERSION_KEY)
-                schema = _scan(path).collect_schema()
-                rows[path] = _scan(path).select(pl.len()).collect().item()
-            _check_format(path, version, schema)
-            add_features(features, dict(schema))
-        return cls(rows, features)
+        times, strategies = pl.col("offered_at"), pl.col("strategy").unique().implode()
+        for place, path in _fetched(folders, scratch):
+            with _reading(place), path.open("rb") as file:
+                metadata, schema = pl.read_parquet_metadata(file), _scan(path).collect_schema()
+                version, menu = _format(place, metadata, schema)
+                facts = _scan(path).select(pl.len(), times.min(), times.max().alias(""), strategies)
+                logged = LoggedFile(place, path, version, menu, *facts.collect().row(0))
+            if logged.rows:
+                files.append(logged)
+                add_features(features, dict(schema))
+        return cls(files, features)
 
-    def pieces(self, columns: pl.Schema, size: int) -> Iterator[pl.DataFrame]:
+    @property
+    def rows(self) -> int:
+        return sum(file.rows for file in self.files)
+
+    def pieces(
+        self, columns: pl.Schema, size: int, menus: Sequence[Menu | None]
+    ) -> Iterator[pl.DataFrame]:
         """Yield every row, under twice `size` at a time. A column that a file lacks is null."""
         waiting: list[pl.DataFrame] = []
         count = 0
-        for path, rows in self.rows.items():
-            for start in range(0, rows, size):
-                with _reading(path):
-                    scan = _scan(path).slice(start, size)
+        for file in self.files:
+            for start in range(0, file.rows, size):
+                with _reading(file.place):
+                    scan = with_coupons(_scan(file.path).slice(start, size), file.version)
+                    curve = pl.mean_horizontal(pl.col("^q_.*$"), pl.lit(None, pl.Float32))
+                    scan = scan.with_columns(menu=menus.index(file.menu), predicted=curve)
                     present = scan.collect_schema()
                     conformed = [
                         (pl.col(name) if name in present else pl.lit(None)).cast(kind).alias(name)
@@ -54,22 +95,23 @@ class DayFiles:
             yield pl.concat(waiting)
 
 
-def day_folders(roots: Sequence[Path], city: str) -> dict[int, list[Path]]:
+def day_folders(roots: Sequence[str | Path], city: str) -> dict[int, list[Folder]]:
     """The city's folders under each root, by day number, earliest first."""
-    days: dict[int, list[Path]] = {}
+    days: dict[int, list[Folder]] = {}
     cities: set[str] = set()
-    for root in dict.fromkeys(root.resolve() for root in roots):
-        if not root.is_dir():
-            raise InputError(
+    opened = list(dict.fromkeys(map(open_folder, roots)))
+    for root in opened:
+        cities.update(found := root.folders())
+        if not (found or Path(str(root)).is_dir()):
+            raise NothingLogged(
                 f"there is no decision log at {root}; by default engines write once a minute"
             )
-        cities.update(entry.name for entry in root.iterdir())
-        for folder in (root / city).glob("*/"):
+        for name in (root / city).folders() if city in found else ():
             with suppress(InputError):  # not a day, so not written by an engine
-                days.setdefault(day_number(folder.name), []).append(folder)
+                days.setdefault(day_number(name), []).append(root / city / name)
     if not days:
-        raise InputError(
-            f"no decisions for the city {city!r} in {', '.join(map(str, roots))}"
+        raise NothingLogged(
+            f"no decisions for the city {city!r} in {', '.join(map(str, opened))}"
             f"{suggestion(city, cities - {city})}"
         )
     return dict(sorted(days.items()))
@@ -82,12 +124,21 @@ def add_features(features: dict[str, pl.DataType], columns: dict[str, pl.DataTyp
             features[name] = kind if features.get(name, kind) == kind else pl.String()
 
 
+def _fetched(folders: Sequence[Folder], scratch: Path) -> Iterator[tuple[str, Path]]:
+    """Each file's place, and a path to read it at."""
+    with ThreadPoolExecutor(_FETCHED_AT_ONCE) as pool:
+        for number, folder in enumerate(folders):
+            names = [name for name in folder.files() if re.fullmatch(r"[^./][^/]*\.parquet", name)]
+            paths = pool.map(folder.fetch, names, itertools.repeat(scratch / str(number)))
+            yield from zip((f"{folder}/{name}" for name in names), paths, strict=True)
+
+
 def _scan(path: Path) -> pl.LazyFrame:
     return pl.scan_parquet(path, glob=False)
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def _reading(path: str) -> Iterator[None]:
     try:
         yield
     except pl.exceptions.PolarsError as error:
@@ -95,13 +146,20 @@ def _reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is damaged ({cause}); move it away to read the rest") from error
 
 
-def _check_format(path: Path, version: str | None, schema: pl.Schema) -> None:
-    if version is None:
+def _format(path: str, metadata: dict[str, str], schema: pl.Schema) -> tuple[int, Menu | None]:
+    """A file's version and menu."""
+    if VERSION_KEY not in metadata:
         raise InputError(f"{path} is not a decision log: it has no format version")
-    if version != str(FORMAT_VERSION):
+    version = {str(known): known for known in SCHEMAS}.get(metadata[VERSION_KEY])
+    if version is None:
         raise InputError(
-            f"{path} has format version {version}; this release reads version {FORMAT_VERSION}"
+            f"{path} has format version {metadata[VERSION_KEY]}; "
+            f"this release reads up to version {max(SCHEMAS)}"
         )
-    for name in COLUMNS:
+    for name in SCHEMAS[version]:
         if name not in schema:
             raise InputError(f"{path} is damaged: it has no column {name!r}")
+    try:
+        return version, logged_menu(metadata, ()) if version == MENU_VERSION else None
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: its menu cannot be read") from error

@@ -5,7 +5,9 @@ customer. Each share is then small enough to load, and holds all the offers of i
 """
 
 import math
+import shutil
 import tempfile
+import weakref
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,16 +16,24 @@ from pathlib import Path
 import polars as pl
 
 from couponry.config import Config
-from couponry.errors import InputError
-from couponry.formats.decisions import COLUMNS
+from couponry.errors import InputError, NothingLogged
 from couponry.method.days import FIRST_REAL_DAY, day_name, day_number
 from couponry.progress import Progress, silent
-from couponry_controller.ledger import first_kept_day, read_purchases
-from couponry_export.day_files import DayFiles, add_features, day_folders
+from couponry_controller.ledger import Sold, first_kept_day, read_purchases
+from couponry_export.day_files import COLUMNS, DayFiles, add_features, day_folders
+from couponry_export.feed_gaps import Gap, find_gaps
 
 ROWS_IN_MEMORY, CELLS_IN_MEMORY = 200_000, 8_000_000
 _KEY = ["issuer", "serial"]
-_PURCHASES = pl.Schema(dict.fromkeys([*_KEY, "price_micros", "refunded_micros"], pl.Int64))
+_AMOUNTS = ["basket_micros", "discount_micros", "refunded_micros"]
+_PURCHASES = pl.Schema({**dict.fromkeys(_KEY + _AMOUNTS, pl.Int64()), "returned": pl.Boolean()})
+_SOLD = {
+    "purchases": pl.lit(1),
+    "order_micros": pl.col("basket_micros"),
+    "gross_micros": pl.col("basket_micros") - pl.col("refunded_micros"),
+    "discount_micros": pl.col("discount_micros"),
+}
+_MOMENTS_A_DAY = 5000
 
 
 @dataclass(frozen=True)
@@ -34,8 +44,8 @@ class Selection:
     since: str | None = None
     until: str | None = None
     """The first and last day, written like 2026-03-01 or trial-1."""
-    folders: Sequence[Path] = ()
-    """Decision logs to read in place of the config's."""
+    folders: Sequence[str | Path] = ()
+    """Decision logs, on disk or in S3, to read in place of the config's."""
 
 
 class Offers:
@@ -50,21 +60,57 @@ class Offers:
         if not roots:
             if not config.engine.decision_log:
                 raise InputError("the config has no decision log; name one with --decision-log")
-            roots = [Path(config.engine.decision_log)]
+            roots = [config.engine.decision_log]
         folders = day_folders(roots, selection.city)
         progress("finding decisions", 0.0)
+        copies = Path(tempfile.mkdtemp(prefix="couponry-"))
+        weakref.finalize(self, shutil.rmtree, copies, ignore_errors=True)
         self.days = {
-            day: DayFiles.inspect(folders[day]) for day in self._choose(list(folders), selection)
+            day: DayFiles.inspect(folders[day], copies / str(day))
+            for day in self._choose(list(folders), selection)
         }
         self.features: dict[str, pl.DataType] = {}
         for files in self.days.values():
             add_features(self.features, files.features)
-        self._steps, self._done = 2 * max(self._rows(self.days), 1), 0
+        logged = (file for files in self.days.values() for file in files.files)
+        latest_first = sorted(logged, key=lambda file: -file.last_at)
+        self.menus = list(dict.fromkeys(file.menu for file in latest_first)) or [None]
+        """The latest first. None stands for every ladder."""
+        self.first_at = min((file.first_at for file in latest_first), default=math.inf)
+        self.last_at = max((file.last_at for file in latest_first), default=-math.inf)
+        self.strategies = {strategy for file in latest_first for strategy in file.strategies}
+        self._steps, self._done = 3 * max(self._rows(self.days), 1), 0
+
+    def gaps(self, closed_by: float) -> list[Gap]:
+        """Where the purchases of the offers that expired by `closed_by` never came."""
+        names = *_KEY, "offered_at", "expires_at", "customer_id", "reason"
+        columns = pl.Schema({name: COLUMNS[name] for name in names} | {"predicted": pl.Float32()})
+        times, moments = pl.col("offered_at"), []
+        with tempfile.TemporaryDirectory(prefix="couponry-") as spill:
+            for day, logged in self.days.items():
+                ends = [at for file in logged.files for at in (file.first_at, file.last_at)] or [0]
+                width = max((max(ends) - min(ends)) / _MOMENTS_A_DAY, 1e-3)
+                for piece in self._joined(day, columns, ROWS_IN_MEMORY, Path(spill)):
+                    settled = piece.filter(pl.col("expires_at") <= closed_by, reason="allocated")
+                    counts = settled.group_by(moment=times // width * width).agg(
+                        start=times.min(),
+                        end=times.max(),
+                        customers=pl.col("customer_id").n_unique(),
+                        reports=pl.col("reported").sum(),
+                        predicted=pl.col("predicted").mean(),
+                    )
+                    moments.append(counts)
+                    self._advance("checking the purchase feed", len(piece))
+        if not moments:
+            return []
+        counts = pl.concat(moments)
+        return find_gaps(counts, counts.select(pl.col("predicted").mean()).item() or 0.0)
 
     def by_customer(self, days: Sequence[int], with_features: bool) -> Iterator[pl.DataFrame]:
         """Yield the offers of `days` in time order, each customer's all in one frame.
 
-        `purchases` (not counting those refunded in full) and `paid_micros` (net) are added.
+        Added are `purchases`, the `order_micros` and `discount_micros` that were reported, and
+        `gross_micros`, which is net of refunds. All are 0 for a purchase refunded in full.
         """
         columns = pl.Schema({**COLUMNS, **(self.features if with_features else {})})
         size = min(ROWS_IN_MEMORY, CELLS_IN_MEMORY // len(columns))
@@ -91,16 +137,16 @@ class Offers:
         self.left_out += Counter({cause: len(offers) - len(kept)})
         return kept
 
-    def nothing_left(self) -> InputError:
+    def nothing_left(self) -> NothingLogged:
         causes = ", ".join(f"{count:,} {cause}" for cause, count in self.left_out.items())
-        return InputError(f"{self._city!r} has no offer to use; left out: {causes or 'none'}")
+        return NothingLogged(f"{self._city!r} has no offer to use; left out: {causes or 'none'}")
 
     def _choose(self, logged: list[int], selection: Selection) -> list[int]:
         first = day_number(selection.since) if selection.since else logged[0]
         last = day_number(selection.until) if selection.until else logged[-1]
         days = [day for day in logged if first <= day <= last]
         if not days:
-            raise InputError(f"no decisions on those days; the log covers {day_span(logged)}")
+            raise NothingLogged(f"no decisions on those days; the log covers {day_span(logged)}")
         if days[0] < FIRST_REAL_DAY <= days[-1]:
             trial_asked = selection.since and first < FIRST_REAL_DAY
             same_kind = [day for day in days if (day < FIRST_REAL_DAY) == bool(trial_asked)]
@@ -122,32 +168,24 @@ class Offers:
         with path.open("wb") as file:
             pl.DataFrame(schema=_PURCHASES).write_csv(file)
             for batch in read_purchases(self._store, self._city, day):
-                rows = [
-                    (
-                        s.issuer,
-                        s.serial,
-                        s.basket_micros - s.discount_micros,
-                        s.refunded_micros or int(s.returned),
-                    )
-                    for s in batch
-                ]
-                pl.DataFrame(rows, _PURCHASES, orient="row").write_csv(file, include_header=False)
+                sold = dict(zip(Sold._fields, zip(*batch, strict=True), strict=True))
+                rows = pl.DataFrame({name: sold[name] for name in _PURCHASES}, _PURCHASES)
+                rows.write_csv(file, include_header=False)
         purchases = pl.scan_csv(path, schema=_PURCHASES, glob=False)
-        paid = (pl.col("price_micros") - pl.col("refunded_micros")).clip(0)
-        kept = (paid > 0) | (pl.col("refunded_micros") == 0)  # a free purchase is a purchase
+        kept = {name: (figure * ~pl.col("returned")).sum() for name, figure in _SOLD.items()}
 
-        for piece in self.days[day].pieces(columns, size):
-            sold = (
+        for piece in self.days[day].pieces(columns, size, self.menus):
+            bought = (
                 purchases.join(piece.lazy().select(_KEY), on=_KEY, how="semi")
                 .group_by(_KEY)
-                .agg(purchases=kept.sum(), paid_micros=paid.sum())
+                .agg(reported=pl.len(), **kept)
                 .collect(engine="streaming")
             )
-            joined = piece.join(sold, on=_KEY, how="left")
-            yield joined.with_columns(pl.col("purchases", "paid_micros").fill_null(0))
+            joined = piece.join(bought, on=_KEY, how="left")
+            yield joined.with_columns(pl.col("reported", *kept).fill_null(0))
 
     def _rows(self, days: Iterable[int]) -> int:
-        return sum(sum(self.days[day].rows.values()) for day in days)
+        return sum(self.days[day].rows for day in days)
 
     def _advance(self, step: str, rows: int) -> None:
         self._done += rows

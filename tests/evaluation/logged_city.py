@@ -6,12 +6,15 @@ from pathlib import Path
 import polars as pl
 
 from couponry.config import load_config
-from couponry.formats.decisions import COLUMNS, FORMAT_VERSION, VERSION_KEY
+from couponry.formats.decisions import SCHEMAS, metadata_for, version_for
 from couponry.method.days import day_name, day_number
-from couponry_controller.ledger import sales
+from couponry.method.ladder import Ladder
+from couponry.method.money import MICROS, to_micros
+from couponry_controller.ledger import cities, sales
+from couponry_controller.ledger.lease import Lease
 from couponry_controller.ledger.migrations import migrate
 from couponry_controller.ledger.stores import connect
-from tests.support.claims import ladder_claims
+from tests.support.claims import claims, ladder_claims
 
 CITY = "hangzhou"
 _CONFIG = f"""
@@ -21,6 +24,16 @@ min_average_price = 13
 arms.explore = {{ strategy = "random", share = 0.5 }}
 arms.main = {{ share = 0.5 }}
 """
+_LADDER = Ladder.of([8, 16])
+_STRATEGIES = {"explore": "random", "learn": "adaptive", "held": "holdout"}
+_UNLOGGED = {
+    "price": 10,
+    "basket": None,
+    "bought": False,
+    "refunded": 0,
+    "order": None,
+    "given": None,
+}
 
 
 class LoggedCity:
@@ -29,18 +42,34 @@ class LoggedCity:
         self.config_file.write_text(_CONFIG)
         self.config = load_config(self.config_file)
         self.log = Path(self.config.engine.decision_log)
-        self._serial = 0
+        self.now = 0
+        """Offers are a second apart, and this is the time of the next."""
         with self.ledger() as database:
             migrate(database)
 
     def ledger(self):
         return closing(connect(self.config.controller.store))
 
-    def add(self, day: str = "2026-03-01", log: Path | None = None, **columns) -> Path:
-        """Write one decision file. `bought` and `refunded` (an amount) go to the ledger."""
+    def deal(self, **shares) -> None:
+        """Record a change of the arms. An arm's strategy follows from its name."""
+        settings = self.config.cities[CITY].model_dump(mode="json")
+        settings["arms"] = {
+            arm: {"strategy": _STRATEGIES.get(arm, "ldm-ir"), "share": share}
+            for arm, share in shares.items()
+        }
+        change = cities.Change(self.now, "set", "test", "", "", {}, settings)
+        with self.ledger() as database:
+            lease = Lease.acquire(database, "test")
+            cities.save(lease, CITY, cities.StoredCity(settings, None, ""), change)
+
+    def add(self, day="2026-03-01", log: Path | None = None, menu=_LADDER, **columns) -> Path:
+        """Write one decision file, of a `price` or of a `coupon_name` with its `basket`.
+
+        `bought` and the amounts `refunded`, `order` and `given` (a discount) go to the ledger.
+        """
         given = pl.DataFrame(columns, strict=False)
-        serial = pl.int_range(pl.len()) + self._serial
-        self._serial += len(given)
+        serial = pl.int_range(pl.len()) + self.now
+        self.now += len(given)
         defaults = {
             "issuer": pl.lit(7),
             "serial": serial,
@@ -49,38 +78,48 @@ class LoggedCity:
             "day": pl.lit(day_number(day)),
             "arm": pl.lit("explore"),
             "reason": pl.lit("allocated"),
-            "price": pl.lit(10),
-            "bought": pl.lit(False),
-            "refunded": pl.lit(0),
+            "coupon_name": pl.lit(menu.names[0]),
+            **{name: pl.lit(value) for name, value in _UNLOGGED.items()},
         }
         rows = given.with_columns(**{k: v for k, v in defaults.items() if k not in given})
-        explores = pl.col("arm") == "explore"
-        rows = rows.with_columns(
-            *(pl.lit(None).alias(name) for name in COLUMNS if name not in rows)
-        ).with_columns(
-            price_micros=pl.col("price") * 1_000_000,
-            strategy=pl.when(explores).then(pl.lit("random")).otherwise(pl.lit("ldm-ir")),
-            propensity=pl.when(explores).then(0.2).otherwise(1),
+        drawn = pl.col("arm").is_in(["explore", "learn"])
+        send_costs = {coupon.name: to_micros(coupon.send_cost) for coupon in menu.coupons}
+        derived = {
+            "price_micros": pl.col("price") * MICROS,
+            "list_price_micros": pl.lit(16 * MICROS),
+            "basket_micros": (pl.col("basket").cast(pl.Float64) * MICROS).round(),
+            "send_cost_micros": pl.col("coupon_name").replace_strict(send_costs),
+            "strategy": pl.col("arm").replace_strict(_STRATEGIES, default="ldm-ir"),
+            "propensity": pl.when(drawn).then(0.2).otherwise(1),
+        }
+        rows = rows.with_columns(**{k: v for k, v in derived.items() if k not in given})
+        schema = SCHEMAS[version_for(menu)]
+        rows = rows.with_columns(pl.lit(None).alias(n) for n in schema if n not in rows).cast(
+            schema
         )
-        rows = rows.cast(COLUMNS)
-        path = (log or self.log) / CITY / day_name(day_number(day)) / f"7-{self._serial}.parquet"
+        path = (log or self.log) / CITY / day_name(day_number(day)) / f"7-{self.now}.parquet"
         path.parent.mkdir(parents=True, exist_ok=True)
-        logged = rows.drop("price", "bought", "refunded")
-        logged.write_parquet(path, metadata={VERSION_KEY: str(FORMAT_VERSION)})
-        self._report(rows.filter(pl.col("bought").cast(pl.Boolean)))
+        logged = rows.select(*schema, pl.col("^[fq]_.*$"))
+        logged.write_parquet(path, metadata=metadata_for(menu))
+        self._report(rows.filter(pl.col("bought").cast(pl.Boolean)), menu)
         return path
 
-    def _report(self, rows: pl.DataFrame) -> None:
+    def _report(self, rows: pl.DataFrame, menu) -> None:
         purchases, refunds = [], []
         for row in rows.to_dicts():
-            known = {name: row[name] or "" for name in ("issuer", "day", "arm")} | {"city": CITY}
-            offer = ladder_claims(row["serial"], row["price_micros"], 16_000_000, **known)
+            known = {name: row[name] for name in ("issuer", "day", "arm")} | {"city": CITY}
+            if menu is _LADDER:
+                offer = ladder_claims(row["serial"], row["price_micros"], 16 * MICROS, **known)
+            else:
+                coupon = menu.coupons[menu.place(row["coupon_name"])]
+                offer = claims(row["serial"], coupon, menu.form, row["basket_micros"] or 0, **known)
             name = f"{row['issuer']}-{row['serial']}"
-            purchases.append(sales.Purchase(name, offer))
+            amounts = (None if row[k] is None else to_micros(row[k]) for k in ("order", "given"))
+            purchases.append(sales.Purchase(name, offer, *amounts))
             if row["refunded"]:
-                refunds.append(sales.Refund(name, name, round(row["refunded"] * 1_000_000)))
+                refunds.append(sales.Refund(name, name, to_micros(row["refunded"])))
+        now = float(rows["day"].max() or 0)
         with self.ledger() as database:
-            sales.record_purchases(
-                database, purchases, now=float(rows["day"].max() or 0), oldest_offer=0
-            )
-            sales.record_refunds(database, refunds, now=float(rows["day"].max() or 0))
+            outcomes = sales.record_purchases(database, purchases, now=now, oldest_offer=0)
+            assert all(outcome.status == "recorded" for outcome in outcomes), outcomes[:3]
+            sales.record_refunds(database, refunds, now=now)

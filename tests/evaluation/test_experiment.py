@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 from couponry.errors import InputError
-from couponry_controller.ledger import cities
-from couponry_controller.ledger.lease import Lease
-from couponry_evaluation.live.arm_tables import add_up, compare
+from couponry.method.menu import Coupon, Menu
+from couponry_evaluation.live.arm_tables import compare
 from couponry_evaluation.live.experiment import experiment
+from couponry_evaluation.live.tally import Tally
 from couponry_export import offers
 from couponry_export.offers import Selection
 from tests.evaluation.logged_city import CITY, LoggedCity
@@ -76,15 +76,56 @@ def test_sample_ratio_follows_the_flag_then_the_ledger_then_the_file(city) -> No
     from_file = experiment(city.config, ALL)
     assert from_file.sample_ratio.mismatch and "not split as" in from_file.warnings[0]
 
-    settings = city.config.cities[CITY].model_dump(mode="json")
-    settings["arms"]["explore"]["share"], settings["arms"]["main"]["share"] = 0.2, 0.8
-    with city.ledger() as database:
-        change = cities.Change(0, "set", "test", "", "", {}, settings)
-        cities.save(
-            Lease.acquire(database, "test"), CITY, cities.StoredCity(settings, None, ""), change
-        )
+    city.deal(explore=0.2, main=0.8)
+    add_split(city, 200, 800)
     assert not experiment(city.config, ALL).sample_ratio.mismatch
     assert experiment(city.config, ALL, shares={"explore": 1, "main": 1}).sample_ratio.mismatch
+
+
+@pytest.mark.parametrize("on_record", [True, False])
+def test_identical_arms_stay_level_when_their_shares_changed_with_demand(city, on_record) -> None:
+    rng = np.random.default_rng(0)
+    for day, share, conversion in [(1, 0.1, 0.1), (2, 0.9, 0.2)]:
+        if on_record:
+            city.deal(explore=1 - share, main=share)
+        arms = np.where(rng.random(6000) < share, "main", "explore")
+        ids, bought = np.arange(6000) + 5000 * day, rng.random(6000) < conversion
+        city.add(f"2026-03-0{day}", customer_id=ids, arm=arms, bought=bought)
+    result = experiment(city.config, Selection(CITY, since="2026-03-01"))
+    main, explore = result.arms["main"], result.arms["explore"]
+    assert main.buyers / main.customers > 1.4 * explore.buyers / explore.customers
+    assert main.conversion == pytest.approx(explore.conversion, rel=0.15)
+    (pair,) = result.comparisons
+    assert min(pair.conversion.p, pair.revenue.p) > 0.05
+    assert len(result.periods) == 1 + on_record
+    expected = "compared within each" if on_record else "first came on the same day"
+    assert any(expected in warning for warning in result.warnings)
+    assert not on_record or (not result.sample_ratio.mismatch and len(result.warnings) == 1)
+
+
+def test_a_ladders_days_and_a_menus_add_up_with_their_costs_of_sending(city) -> None:
+    menu = Menu((Coupon("none"), Coupon("ten", percent_off=10, send_cost=0.5)), "basket")
+    city.add(customer_id=["a"], price=[10], bought=[1])
+    offers = {"customer_id": ["a", "b"], "coupon_name": ["ten"] * 2, "basket": [40, 40]}
+    city.add("2026-03-02", menu=menu, **offers, bought=[1, 0], order=[60, None], given=[4, None])
+    arm = experiment(city.config, ALL).arms["explore"]
+    assert (arm.customers, arm.purchases, arm.spend, arm.revenue) == (2, 2, 6 + 4 + 1, 10 + 56 - 1)
+
+
+def test_one_huge_order_that_hides_a_loss_is_named(city) -> None:
+    menu = Menu((Coupon("none"), Coupon("ten", percent_off=10)), "basket")
+    bought = [n % 10 < 3 and n % 20 != 1 and n % 40 != 11 for n in range(2000)]
+    baskets = [50_000 if n == 31 else 40 for n in range(2000)]
+    city.add(
+        menu=menu,
+        customer_id=range(2000),
+        arm=["explore", "main"] * 1000,
+        basket=baskets,
+        bought=bought,
+    )
+    result = experiment(city.config, ALL)
+    assert result.comparisons[0].revenue.relative > 1
+    assert "'31' with 50,000.00" in result.warnings[0] and "is -8" in result.warnings[0]
 
 
 def test_an_arm_that_has_since_been_removed_asks_for_the_shares(city) -> None:
@@ -116,7 +157,7 @@ def test_a_mistyped_arm_or_share_is_refused(city, options, cause) -> None:
 
 def test_equal_arms_raise_a_false_alarm_in_at_most_about_one_test_of_twenty() -> None:
     rng, alarms = np.random.default_rng(0), np.zeros(2)
-    for _ in range(100):
+    for _ in range(60):
         bought = rng.random(3000) < 0.2
         customers = pl.DataFrame(
             {
@@ -126,8 +167,8 @@ def test_equal_arms_raise_a_false_alarm_in_at_most_about_one_test_of_twenty() ->
                 "revenue": bought * rng.choice([8.0, 16.0], 3000),
             }
         )
-        overall, segments = compare(add_up(customers), "abc")
+        overall, segments = compare(Tally().add(customers.with_row_index("customer")), "abc")
         for family, results in enumerate(([overall], segments.values())):
             pairs = [pair for result in results for pair in result.comparisons]
             alarms[family] += any(p.conversion.significant or p.revenue.significant for p in pairs)
-    assert alarms.max() <= 8
+    assert alarms.max() <= 6

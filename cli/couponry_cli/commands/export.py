@@ -19,7 +19,7 @@ DecisionLogs = Annotated[
     typer.Option(
         "--decision-log",
         metavar="FOLDER",
-        help="Read this decision log in place of the config's. Repeat it for each engine.",
+        help="A folder or s3:// place to read in place of the config's. It may be repeated.",
     ),
 ]
 SettleMinutes = Annotated[
@@ -40,14 +40,15 @@ def register(app: typer.Typer) -> None:
 def export(
     city: City,
     out: Annotated[
-        Path, typer.Option(metavar="LOG", help="A .parquet, .csv, .tsv or .jsonl file to write.")
+        Path,
+        typer.Option(metavar="LOG", help="A .parquet, .csv, .tsv or .jsonl file, or s3:// place."),
     ],
     config: output.ConfigOption = output.DEFAULT_CONFIG,
     since: Since = None,
     until: Until = None,
     arms: Annotated[
         list[str] | None,
-        typer.Option(metavar="A,B", help="The arms to take. Default: those with random prices."),
+        typer.Option(metavar="A,B", help="The arms to take. Default: the random and adaptive."),
     ] = None,
     reasons: Annotated[
         list[str] | None,
@@ -55,6 +56,9 @@ def export(
     ] = None,
     decision_log: DecisionLogs = None,
     settle_minutes: SettleMinutes = 0.0,
+    keep_gaps: Annotated[
+        bool, typer.Option("--keep-gaps", help="Also take offers in a gap of the purchase feed.")
+    ] = False,
     as_json: output.JsonFlag = False,
 ) -> None:
     """Join expired offers with their purchases and refunds, into a log for train.
@@ -73,15 +77,18 @@ def export(
             arms=column_list(arms),
             reasons=column_list(reasons) or ("allocated",),
             settle_minutes=settle_minutes,
+            keep_gaps=keep_gaps,
             progress=progress,
         )
     for warning in result.warnings:
         output.warn(warning)
     if as_json:
-        output.print_json({**asdict(result), "out": str(out)})
+        output.print_json(asdict(result))
         return
-    print(f"Wrote {out}: {result.rows:,} rows, {result.purchases:,} of them purchased")
+    print(f"Wrote {result.out}: {result.rows:,} rows, {result.purchases:,} of them purchased")
     print_coverage(result.days, result.left_out)
+    if result.menu:
+        print(f"Wrote {result.menu}. To train:\n  {result.train}")
 
 
 def print_coverage(days: list[str], left_out: dict[str, int]) -> None:

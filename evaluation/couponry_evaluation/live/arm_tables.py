@@ -1,31 +1,34 @@
-"""An A/B test's tables, as in the paper's Tables 5 and 6, from a row per customer."""
+"""An A/B test's tables, as in the paper's Tables 5 and 6."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
-
-import polars as pl
 
 from couponry.errors import InputError, suggestion
 from couponry_evaluation.live.significance import (
+    Contrast,
     Difference,
-    Totals,
+    Stratum,
     conversion_test,
     revenue_test,
+    strata_of,
 )
-
-NO_SEGMENT = "(none)"
+from couponry_evaluation.live.tally import NO_SEGMENT, Tally
 
 
 @dataclass(frozen=True)
 class Arm:
+    """Revenue is after spend. Rates weigh each stratum by all its customers, in every arm alike."""
+
     customers: int
     buyers: int
     purchases: int
     revenue: float
+    spend: float
     conversion: float
     average_price: float | None
     revenue_per_customer: float
+    spend_per_customer: float
 
 
 @dataclass(frozen=True)
@@ -42,26 +45,19 @@ class Results:
     comparisons: list[Pair]
 
 
-def add_up(customers: pl.DataFrame) -> pl.DataFrame:
-    """Totals by arm and segment, from each customer's `arm`, `segment`, `purchases`, `revenue`."""
-    return customers.group_by("arm", pl.col("segment").fill_null(NO_SEGMENT)).agg(
-        customers=pl.len().cast(pl.Int64),
-        buyers=(pl.col("purchases") > 0).sum().cast(pl.Int64),
-        purchases=pl.col("purchases").cast(pl.Int64).sum(),
-        revenue=pl.col("revenue").sum(),
-        revenue_squares=pl.col("revenue").pow(2).sum(),
-    )
-
-
 def compare(
-    totals: pl.DataFrame, order: Iterable[str], control: str | None = None
+    tally: Tally,
+    order: Iterable[str],
+    control: str | None = None,
+    strata: list[Stratum] | None = None,
 ) -> tuple[Results, dict[str, Results]]:
-    """Results for everyone and by segment, from rows of `add_up`.
+    """Results for everyone and by segment.
 
     Each arm is tested against those before it in `order`, or against `control` alone. The tests
     on everyone are one Bonferroni family, and the tests in all segments together are another.
     """
-    logged = set(totals["arm"])
+    strata = strata or strata_of(tally)
+    logged = {cell.arm for cells in strata for cell in cells}
     arms = [arm for arm in dict.fromkeys([*order, *sorted(logged)]) if arm in logged]
     if control is not None and control not in arms:
         raise InputError(f"no customer was in the arm {control!r}{suggestion(control, arms)}")
@@ -70,45 +66,51 @@ def compare(
     else:
         pairs = [(arm, control) for arm in arms if arm != control]
 
-    names = sorted(set(totals["segment"]))
+    def family(groups: dict[str, list[Stratum]]) -> dict[str, Results]:
+        contrasts = {
+            name: {p: c for p in pairs if (c := Contrast(tally, some, p[:1], p[1])).sides}
+            for name, some in groups.items()
+        }
+        tests = 2 * sum(map(len, contrasts.values()))
+        return {
+            name: Results(
+                {arm: found for arm in arms if (found := _arm(tally, some, arm))},
+                [
+                    Pair(*pair, conversion_test(contrast, tests), revenue_test(contrast, tests))
+                    for pair, contrast in contrasts[name].items()
+                ],
+            )
+            for name, some in groups.items()
+        }
+
+    names = sorted({cell.segment for cells in strata for cell in cells})
     segments = {
-        name: _by_arm(totals.filter(pl.col("segment") == name), arms)
+        name: [[cell for cell in cells if cell.segment == name] for cells in strata]
         for name in (names if names != [NO_SEGMENT] else [])
     }
-    tests = 2 * sum(set(pair) <= by_arm.keys() for by_arm in segments.values() for pair in pairs)
-    return (
-        _results(_by_arm(totals, arms), pairs, 2 * len(pairs)),
-        {name: _results(by_arm, pairs, tests) for name, by_arm in segments.items()},
+    return family({"": strata})[""], family(segments)
+
+
+def _arm(tally: Tally, strata: list[Stratum], name: str) -> Arm | None:
+    parts = [([c for c in cells if c.arm == name], tally.total(cells)) for cells in strata]
+    if not (parts := [(cells, size) for cells, size in parts if tally.total(cells)]):
+        return None
+
+    def total(figure: str) -> float:
+        return sum(tally.total(cells, figure) for cells, _ in parts)
+
+    def rate(figure: str) -> float:
+        everyone = sum(size for _, size in parts)
+        return sum(tally.mean(cells, figure).value * (size / everyone) for cells, size in parts)
+
+    return Arm(
+        customers=round(total("customers")),
+        buyers=round(total("buyers")),
+        purchases=round(total("purchases")),
+        revenue=total("revenue"),
+        spend=total("spend"),
+        conversion=rate("buyers"),
+        average_price=total("revenue") / total("purchases") if total("purchases") else None,
+        revenue_per_customer=rate("revenue"),
+        spend_per_customer=rate("spend"),
     )
-
-
-def _by_arm(totals: pl.DataFrame, arms: list[str]) -> dict[str, Totals]:
-    sums = totals.drop("segment").group_by("arm").sum()
-    found = {row.pop("arm"): Totals(**row) for row in sums.to_dicts()}
-    return {arm: found[arm] for arm in arms if arm in found}
-
-
-def _results(by_arm: Mapping[str, Totals], pairs: list[tuple[str, str]], tests: int) -> Results:
-    comparisons = [
-        Pair(
-            arm,
-            control,
-            conversion_test(by_arm[arm], by_arm[control], tests),
-            revenue_test(by_arm[arm], by_arm[control], tests),
-        )
-        for arm, control in pairs
-        if arm in by_arm and control in by_arm
-    ]
-    arms = {
-        name: Arm(
-            t.customers,
-            t.buyers,
-            t.purchases,
-            t.revenue,
-            t.conversion,
-            t.average_price,
-            t.revenue_per_customer,
-        )
-        for name, t in by_arm.items()
-    }
-    return Results(arms, comparisons)

@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import polars as pl
@@ -10,15 +11,16 @@ import polars as pl
 from couponry.config import Config
 from couponry.errors import InputError, suggestion
 from couponry.method.days import day_name
-from couponry.method.money import MICROS
 from couponry.progress import Progress, silent
 from couponry_controller.ledger import read_history
-from couponry_evaluation.live.arm_tables import Arm, Pair, Results, add_up, compare
-from couponry_evaluation.live.periods import latest_test, period_of
-from couponry_evaluation.live.significance import sample_ratio_p
+from couponry_evaluation.live.arm_tables import Arm, Pair, Results, compare
+from couponry_evaluation.live.holdout import Holdout, against_holdout
+from couponry_evaluation.live.periods import period_of, periods_of
+from couponry_evaluation.live.significance import MISMATCH_LEVEL, sample_ratio_p, strata_of
+from couponry_evaluation.live.tally import Tally
+from couponry_evaluation.live.units import Units
 from couponry_export.offers import Offers, Selection
 
-MISMATCH_LEVEL = 0.001
 _FEW_BUYERS = 30
 
 
@@ -30,18 +32,34 @@ class SampleRatio:
 
 
 @dataclass(frozen=True)
+class Split:
+    """How one period's customers were to be dealt, and how they were."""
+
+    first_day: str
+    shares: dict[str, float]
+    customers: dict[str, float]
+
+
+@dataclass(frozen=True)
 class Experiment:
     city: str
     days: list[str]
+    form: str
+    """The menu's, or `ladder`."""
+    periods: list[Split]
     arms: dict[str, Arm]
     comparisons: list[Pair]
     segments: dict[str, Results]
+    holdout: Holdout | None
     sample_ratio: SampleRatio | None
     """None for a single arm, or when an arm's share is not known."""
     customers_in_several_arms: int
     left_out: dict[str, int]
     """Logged offers that were not counted, by cause."""
     warnings: list[str]
+
+
+_Judge = Callable[[Tally], tuple[Results, dict[str, Results], Holdout | None]]
 
 
 def experiment(
@@ -53,62 +71,130 @@ def experiment(
     settle_minutes: float = 0.0,
     progress: Progress = silent,
 ) -> Experiment:
-    """Compare the arms on their customers, each in the segment of their first offer.
+    """Compare the arms on their customers, within each period of unchanged shares.
 
-    A list price that an arm fell back on counts against that arm. Offers made while the city was
+    A baseline that an arm fell back on counts against that arm. Offers made while the city was
     paused or in shadow mode say nothing about any arm, and are left out. Unless days or shares
-    are given, only the latest test counts: earlier customers were not dealt in the same way.
+    are given, only the latest test counts.
     """
     if shares and not all(0 < share < math.inf for share in shares.values()):
         raise InputError("each arm's share must be a positive number")
     offers = Offers(config, selection, progress)
     closed_by = time.time() - 60 * settle_minutes
     history = read_history(config.controller.store, selection.city)
-    period = period_of(history[-1][1] if history else config.cities.get(selection.city))
-    if not (shares or selection.since or selection.until):
-        period = latest_test(history) or period
-    during = pl.col("offered_at").is_between(period.start, period.end)
-    parts, in_several = [], 0
-    for frame in offers.by_customer(list(offers.days), with_features=False):
-        frame = offers.keep(frame, during, "under other arms or shares")
-        frame = offers.keep(frame, ~pl.col("reason").is_in(["paused", "shadow"]), "not live")
-        frame = offers.keep(frame, pl.col("expires_at") <= closed_by, "still open")
-        customers = frame.group_by("customer_id", "arm").agg(
-            pl.col("segment").first(),
-            pl.col("purchases").sum(),
-            revenue=pl.col("paid_micros").sum() / MICROS,
-        )
-        ids = customers["customer_id"]
-        in_several += ids.filter(ids.is_duplicated()).n_unique()
-        parts.append(add_up(customers))
-    if not any(map(len, parts)):
-        raise offers.nothing_left()
+    periods = periods_of(history) or [period_of(config.cities.get(selection.city))]
+    logged = [
+        n for n, p in enumerate(periods) if p.start <= offers.last_at and p.end > offers.first_at
+    ]
+    tests = [n for n, period in enumerate(periods) if len(period.shares) > 1]
+    if shares or selection.since or selection.until:
+        chosen = [n for n in logged if n in tests] or logged
+    else:
+        chosen = tests[-1:] or logged
+    gaps = offers.gaps(closed_by)
+    units = Units(offers, periods, chosen, closed_by)
 
-    expected = dict(shares or period.shares)
-    overall, segments = compare(pl.concat(parts), expected, control)
+    splits = list(_splits(units.tally, [dict(shares or period.shares) for period in periods]))
+    menu, strata = offers.menus[0], strata_of(units.tally)
+    held_out = control if control in units.holdouts else min(units.holdouts, default=None)
+
+    def judge(tally: Tally) -> tuple[Results, dict[str, Results], Holdout | None]:
+        has_money, holdout = menu is None or menu.form != "none", None
+        if held_out:
+            holdout = against_holdout(tally, strata, held_out, len(units.days), has_money)
+        return *compare(tally, splits[-1].shares, control, strata), holdout
+
+    overall, segments, holdout = judge(units.tally)
     for arm in (shares or {}).keys() - overall.arms.keys():
-        if hint := suggestion(arm, overall.arms.keys() - expected.keys()):
+        if hint := suggestion(arm, overall.arms.keys() - (shares or {}).keys()):
             raise InputError(f"no customer was in the arm {arm!r}{hint}")
-    ratio = _sample_ratio(overall.arms, expected)
+    ratio = _sample_ratio(splits)
+    warnings = [
+        *offers.warnings,
+        *_doubts(overall.arms, ratio, units.in_several_at_once),
+        *_changes(len(splits), len(strata)),
+        *(
+            f"The purchase feed seems to have a gap, so every arm is undercounted: {g}."
+            for g in gaps
+        ),
+        *_huge_orders(units, overall, holdout, judge),
+        *(holdout.warnings if holdout else ()),
+    ]
     return Experiment(
         city=selection.city,
         days=[day_name(day) for day in offers.days],
+        form=menu.form if menu else "ladder",
+        periods=splits,
         arms=overall.arms,
         comparisons=overall.comparisons,
         segments=segments,
+        holdout=holdout,
         sample_ratio=ratio,
-        customers_in_several_arms=in_several,
+        customers_in_several_arms=units.in_several_arms,
         left_out=dict(offers.left_out),
-        warnings=offers.warnings + _doubts(overall.arms, ratio, in_several),
+        warnings=warnings,
     )
 
 
-def _sample_ratio(arms: dict[str, Arm], shares: dict[str, float]) -> SampleRatio | None:
-    if len(shares) < 2 or not arms.keys() <= shares.keys():
+def _splits(tally: Tally, shares: list[dict[str, float]]) -> Iterator[Split]:
+    for period in sorted({cell.period for cell in tally.cells}):
+        cells = [cell for cell in tally.cells if cell.period == period]
+        arms = sorted({cell.arm for cell in cells})
+        customers = {arm: round(tally.total(c for c in cells if c.arm == arm)) for arm in arms}
+        yield Split(day_name(min(cell.entered for cell in cells)), shares[period], {**customers})
+
+
+def _sample_ratio(splits: list[Split]) -> SampleRatio | None:
+    if not all(len(s.shares) > 1 and s.customers.keys() <= s.shares.keys() for s in splits):
         return None
-    p = sample_ratio_p({name: arm.customers for name, arm in arms.items()}, shares)
-    expected = {name: share / sum(shares.values()) for name, share in shares.items()}
-    return SampleRatio(expected, p, p < MISMATCH_LEVEL)
+    p = sample_ratio_p((split.customers, split.shares) for split in splits)
+    everyone = sum(sum(split.customers.values()) for split in splits)
+    expected: dict[str, float] = Counter()  # type: ignore[assignment]
+    for split in splits:
+        part = sum(split.customers.values()) / everyone
+        for name, share in split.shares.items():
+            expected[name] += share / sum(split.shares.values()) * part
+    return SampleRatio(dict(expected), p, p < MISMATCH_LEVEL)
+
+
+def _changes(periods: int, strata: int) -> Iterator[str]:
+    if periods > 1:
+        yield (
+            f"These days hold {periods} periods with different arms, shares or salt. Arms are "
+            "compared within each, and a customer counts once in every period that they came in."
+        )
+    if strata > periods:
+        yield (
+            "The split of new customers changed from day to day, with no change on record, so "
+            "arms are compared among customers who first came on the same day."
+        )
+
+
+def _huge_orders(
+    units: Units, overall: Results, holdout: Holdout | None, judge: _Judge
+) -> Iterator[str]:
+    if (huge := units.huge()).is_empty():
+        return
+    rest, _, rest_holdout = judge(units.tally.without(huge))
+    changes = []
+    for pair, other in zip(overall.comparisons, rest.comparisons, strict=False):
+        was, test = pair.revenue, other.revenue
+        moved = abs(test.difference - was.difference) > (was.high - was.low) / 8
+        if moved or test.significant != was.significant:
+            changes.append(
+                f"Revenue in {pair.arm!r} against {pair.control!r} is {test.relative:+.1%} "
+                f"(p = {test.corrected_p:.2g})."
+            )
+    if holdout and rest_holdout:
+        for returns, others in zip(holdout.returns, rest_holdout.returns, strict=False):
+            if returns.extra_revenue.sign != others.extra_revenue.sign:
+                changes.append(others.summary)
+    if changes:
+        top = huge.sort(pl.col("revenue")).row(-1, named=True)
+        yield (
+            f"{huge['customer'].n_unique()} customer(s) with huge orders sway the result, such as "
+            f"{top['customer']!r} with {top['revenue']:,.2f}. Without them: {' '.join(changes)}"
+        )
 
 
 def _doubts(arms: dict[str, Arm], ratio: SampleRatio | None, in_several: int) -> list[str]:

@@ -11,6 +11,7 @@ from couponry.config import CityConfig
 class Period:
     shares: dict[str, float]
     salt: str = ""
+    holdouts: frozenset[str] = frozenset()
     start: float = -math.inf
     end: float = math.inf
 
@@ -19,16 +20,17 @@ def period_of(settings: CityConfig | None) -> Period:
     if settings is None:
         return Period({})
     shares = {name: arm.share for name, arm in settings.arms.items() if arm.share > 0}
-    return Period(shares, settings.salt)
+    holdouts = frozenset(name for name in shares if settings.arms[name].strategy == "holdout")
+    return Period(shares, settings.salt, holdouts)
 
 
-def latest_test(history: Sequence[tuple[float, CityConfig | None]]) -> Period | None:
-    """The last stretch of `history` with two or more arms at unchanged shares and salt."""
+def periods_of(history: Sequence[tuple[float, CityConfig | None]]) -> list[Period]:
+    """The stretches of `history` with unchanged shares, salt and holdouts. They cover all time."""
     periods: list[Period] = []
     for made_at, settings in history:
-        new = replace(period_of(settings), start=made_at)
+        new = period_of(settings)
         if not periods:
             periods.append(new)
-        elif (new.shares, new.salt) != (periods[-1].shares, periods[-1].salt):
-            periods[-1:] = [replace(periods[-1], end=made_at), new]
-    return next((period for period in reversed(periods) if len(period.shares) > 1), None)
+        elif new != replace(periods[-1], start=-math.inf):
+            periods[-1:] = [replace(periods[-1], end=made_at), replace(new, start=made_at)]
+    return periods

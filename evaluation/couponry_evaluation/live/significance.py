@@ -1,34 +1,62 @@
-"""Tests between the arms of an experiment, from each arm's totals. The unit is the customer."""
+"""Tests between the arms of an experiment. The unit is the customer.
+
+Arms are compared only within a stratum, where customers were dealt in one way, and the strata's
+differences are then averaged. With one stratum these are the usual z and t tests.
+"""
 
 import math
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from scipy import stats
 
-LEVEL = 0.05
+from couponry_evaluation.intervals import Estimate
+from couponry_evaluation.live.tally import Cell, Tally
+
+LEVEL, MISMATCH_LEVEL = 0.05, 0.001
+Stratum = list[Cell]
 
 
-@dataclass(frozen=True)
-class Totals:
-    customers: int
-    buyers: int
-    purchases: int
-    revenue: float
-    revenue_squares: float
-    """The sum of the square of each customer's revenue."""
-
-    @property
-    def conversion(self) -> float:
-        return self.buyers / self.customers
+class _Sides(NamedTuple):
+    mine: list[Cell]
+    theirs: list[Cell]
+    my_count: float
+    their_count: float
 
     @property
-    def average_price(self) -> float | None:
-        return self.revenue / self.purchases if self.purchases else None
+    def information(self) -> float:
+        return self.my_count * self.their_count / (self.my_count + self.their_count)
 
-    @property
-    def revenue_per_customer(self) -> float:
-        return self.revenue / self.customers
+
+class Contrast:
+    """Some arms against a control, in the strata that have customers of both."""
+
+    def __init__(
+        self, tally: Tally, strata: Iterable[Stratum], arms: Collection[str], control: str
+    ) -> None:
+        self.tally, sides = tally, []
+        for cells in strata:
+            mine, theirs = ([c for c in cells if c.arm in side] for side in (arms, [control]))
+            sides.append(_Sides(mine, theirs, tally.total(mine), tally.total(theirs)))
+        with_variance = [s for s in sides if min(s.my_count, s.their_count) > 1]
+        self.sides = with_variance or [s for s in sides if min(s.my_count, s.their_count) > 0]
+        total = sum(s.information for s in self.sides)
+        self.weights = [s.information / total for s in self.sides]
+        """Mantel and Haenszel's: those that give the average the least variance."""
+
+    def means(
+        self, figure: str, weights: Sequence[float] = (), bessel: bool = True
+    ) -> tuple[Estimate, Estimate]:
+        """The arms' and the control's, each with the same weights on the strata."""
+
+        def mean(groups: Iterable[list[Cell]]) -> Estimate:
+            pairs = zip(groups, weights or self.weights, strict=True)
+            first, *others = (self.tally.mean(cells, figure, bessel) * w for cells, w in pairs)
+            return sum(others, first)
+
+        return mean(s.mine for s in self.sides), mean(s.theirs for s in self.sides)
 
 
 @dataclass(frozen=True)
@@ -47,44 +75,61 @@ class Difference:
     significant: bool
 
 
-def conversion_test(arm: Totals, control: Totals, tests: int = 1) -> Difference:
+def conversion_test(contrast: Contrast, tests: int = 1) -> Difference:
     """The two-sided z test of two proportions, with pooled variance."""
-    pooled = (arm.buyers + control.buyers) / (arm.customers + control.customers)
-    null_error = math.sqrt(pooled * (1 - pooled) * (1 / arm.customers + 1 / control.customers))
-    error = math.sqrt(sum(t.conversion * (1 - t.conversion) / t.customers for t in (arm, control)))
-    z = (arm.conversion - control.conversion) / (null_error or math.nan)
-    reach = stats.norm.isf(LEVEL / 2) * (error or math.nan)
-    p = 2 * stats.norm.sf(abs(z))
-    return _difference(arm.conversion, control.conversion, reach, z, p, tests)
+    tally, (mine, theirs) = contrast.tally, contrast.means("buyers", bessel=False)
+    variance = null_variance = (mine - theirs).variance
+    for sides, weight in zip(contrast.sides, contrast.weights, strict=True):
+        both = sides.mine + sides.theirs
+        pooled = tally.total(both, "buyers") / tally.total(both)
+        apart = sum(tally.mean(cells, "buyers", bessel=False).variance for cells in sides[:2])
+        null_variance += weight**2 * (pooled * (1 - pooled) / sides.information - apart)
+    z = (mine.value - theirs.value) / math.sqrt(null_variance if null_variance > 0 else math.nan)
+    reach = stats.norm.isf(LEVEL / 2) * math.sqrt(variance or math.nan)
+    return _difference(mine.value, theirs.value, reach, z, 2 * stats.norm.sf(abs(z)), tests)
 
 
-def revenue_test(arm: Totals, control: Totals, tests: int = 1) -> Difference:
+def revenue_test(contrast: Contrast, tests: int = 1) -> Difference:
     """Welch's two-sided t test of revenue per customer."""
-    mine, theirs = arm.revenue_per_customer, control.revenue_per_customer
-    first, second = _variance_of_mean(arm), _variance_of_mean(control)
-    if not first + second > 0:
-        return _difference(mine, theirs, math.nan, math.nan, math.nan, tests)
-    error = math.sqrt(first + second)
-    freedom = error**4 / (first**2 / (arm.customers - 1) + second**2 / (control.customers - 1))
-    t = (mine - theirs) / error
-    reach = stats.t.isf(LEVEL / 2, freedom) * error
-    return _difference(mine, theirs, reach, t, 2 * stats.t.sf(abs(t), freedom), tests)
+    mine, theirs = contrast.means("revenue")
+    error = (mine - theirs).standard_error
+    if not error > 0:
+        return _difference(mine.value, theirs.value, math.nan, math.nan, math.nan, tests)
+    freedom = (mine.variance + theirs.variance) ** 2 / (
+        mine.variance**2 / sum(s.my_count - 1 for s in contrast.sides)
+        + theirs.variance**2 / sum(s.their_count - 1 for s in contrast.sides)
+    )
+    t, reach = (mine.value - theirs.value) / error, stats.t.isf(LEVEL / 2, freedom) * error
+    return _difference(mine.value, theirs.value, reach, t, 2 * stats.t.sf(abs(t), freedom), tests)
 
 
-def sample_ratio_p(customers: Mapping[str, int], shares: Mapping[str, float]) -> float:
-    """The chance of a split this far from `shares`, by the chi-squared test."""
-    observed = [customers.get(arm, 0) for arm in shares]
-    expected = [share / sum(shares.values()) * sum(observed) for share in shares.values()]
-    return float(stats.chisquare(observed, expected).pvalue)
+def strata_of(tally: Tally) -> list[Stratum]:
+    """Each period; or its days, if the split of new customers changed with no change on record."""
+    periods: defaultdict[int, defaultdict[int, Stratum]] = defaultdict(lambda: defaultdict(list))
+    for cell in sorted(tally.cells):
+        periods[cell.period][cell.entered].append(cell)
+    strata: list[Stratum] = []
+    for days in periods.values():
+        whole = [cell for cells in days.values() for cell in cells]
+        arms = {cell.arm for cell in whole}
+        counts = [
+            [tally.total(cell for cell in cells if cell.arm == arm) for arm in arms]
+            for cells in days.values()
+        ]
+        steady = stats.chi2_contingency(counts).pvalue >= MISMATCH_LEVEL
+        strata += [whole] if steady else days.values()
+    return strata
 
 
-def _variance_of_mean(totals: Totals) -> float:
-    if totals.customers < 2:
-        return math.nan
-    spread = totals.revenue_squares - totals.revenue * totals.revenue_per_customer
-    if spread <= 1e-12 * totals.revenue_squares:  # only rounding: everyone paid the same
-        return 0.0
-    return spread / (totals.customers - 1) / totals.customers
+def sample_ratio_p(splits: Iterable[tuple[Mapping[str, float], Mapping[str, float]]]) -> float:
+    """The chance of periods' customers by arm so far from their shares, by the chi-squared test."""
+    statistic = freedom = 0
+    for customers, shares in splits:
+        observed = [customers.get(arm, 0) for arm in shares]
+        expected = [share / sum(shares.values()) * sum(observed) for share in shares.values()]
+        statistic += stats.chisquare(observed, expected).statistic
+        freedom += len(shares) - 1
+    return float(stats.chi2.sf(statistic, freedom))
 
 
 def _difference(
@@ -94,7 +139,7 @@ def _difference(
     corrected = 1.0 if p * tests > 1 else float(p * tests)
     return Difference(
         difference=difference,
-        relative=difference / (theirs or math.nan),
+        relative=difference / (theirs if theirs > 0 else math.nan),
         low=float(difference - reach),
         high=float(difference + reach),
         statistic=statistic,

@@ -3,7 +3,8 @@
 import numpy as np
 import polars as pl
 
-from couponry_evaluation.live.arm_tables import Results, add_up, compare
+from couponry_evaluation.live.arm_tables import Results, compare
+from couponry_evaluation.live.tally import Tally
 from couponry_evaluation.paper.findings import RULE, Findings, Run
 from couponry_evaluation.paper.strategies import SEGMENTS, Strategies, segments
 from couponry_evaluation.synthetic import SHAPES, Shape, SyntheticCity
@@ -50,8 +51,8 @@ def tables_5_and_6(run: Run) -> dict[str, Findings]:
     )
     by_segment: dict[str, Results] = {}
     for city, printed in _PRINTED.items():
-        totals, gains = _run_test(city, run)
-        overall, by_segment = compare(totals, printed, control="LDM-IR")
+        tally, gains = _run_test(city, run)
+        overall, by_segment = compare(tally, printed, control="LDM-IR")
         tests = {pair.arm: pair.revenue for pair in overall.comparisons}
         for name, arm in overall.arms.items():
             _, conversion, price = printed[name]
@@ -102,12 +103,12 @@ def small_logs(run: Run) -> dict[str, Findings]:
     return {"small_logs": findings}
 
 
-def _run_test(name: str, run: Run) -> tuple[pl.DataFrame, dict[str, float]]:
+def _run_test(name: str, run: Run) -> tuple[Tally, dict[str, float]]:
     """The totals that `couponry experiment` would see, and each arm's true gain."""
     city, earlier = SyntheticCity(_SHAPES[name]), list(_PRINTED).index(name)
     run.progress(f"training for city {name}", earlier / 2)
     strategies = Strategies(city, run.size(_LOG_ROWS), run)
-    totals, gains = [], {}
+    tally, gains = Tally(), {}
     for done, (arm, (count, _, _)) in enumerate(_PRINTED[name].items(), start=1):
         run.progress(f"city {name}, {arm}", earlier / 2 + done / 10)
         customers = city.customers(run.size(count), run.rng)
@@ -122,9 +123,9 @@ def _run_test(name: str, run: Run) -> tuple[pl.DataFrame, dict[str, float]]:
                 "revenue": purchased * RULE.prices[places],
             }
         )
-        totals.append(add_up(outcomes))
+        tally.add(outcomes.with_row_index("customer"))
         gains[arm] = strategies.gain(customers, places)
-    return pl.concat(totals), gains
+    return tally, gains
 
 
 def _table_6(by_segment: dict[str, Results]) -> Findings:

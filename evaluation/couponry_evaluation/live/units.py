@@ -1,0 +1,95 @@
+"""Reads a test's offers into a tally of its customers."""
+
+import math
+from collections.abc import Sequence
+
+import polars as pl
+
+from couponry.method.money import MICROS
+from couponry_evaluation.intervals import MOST_HUGE, huge
+from couponry_evaluation.live.forecasts import with_forecasts
+from couponry_evaluation.live.periods import Period
+from couponry_evaluation.live.tally import Tally
+from couponry_export.offers import Offers
+
+_NOT_LIVE = ["paused", "shadow", "outside_campaign"]
+_SPEND = (pl.col("discount_micros") + pl.col("send_cost_micros")) / MICROS
+_REVENUE = pl.col("gross_micros") / MICROS - _SPEND
+_CUSTOMER = "customer_id"
+
+
+class Units:
+    """The customers of the `chosen` places in `periods`, in the segment of their first offer."""
+
+    def __init__(
+        self, offers: Offers, periods: Sequence[Period], chosen: Sequence[int], closed_by: float
+    ) -> None:
+        self.tally = Tally()
+        self.days: set[int] = set()
+        self.holdouts: set[str] = set()
+        self.in_several_arms = self.in_several_at_once = 0
+        largest = []
+        forecast = "holdout" in offers.strategies
+        period = pl.lit(pl.Series([p.end for p in periods])).search_sorted(
+            pl.col("offered_at"), "right"
+        )
+        # Once a holdout has run, a customer's past purchases are an effect of their arm.
+        before = next(
+            (p.start for n, p in enumerate(periods) if p.holdouts or n in chosen), math.inf
+        )
+        for frame in offers.by_customer(list(offers.days), with_features=forecast):
+            frame = frame.with_columns(period=period.cast(pl.Int32), spend=_SPEND, revenue=_REVENUE)
+            past = frame.filter(pl.col("offered_at") < before)
+            frame = offers.keep(frame, pl.col("period").is_in(chosen), "under other arms or shares")
+            frame = offers.keep(frame, ~pl.col("reason").is_in(_NOT_LIVE), "not live")
+            frame = offers.keep(frame, pl.col("expires_at") <= closed_by, "still open")
+            if frame.is_empty():
+                continue
+            units = frame.group_by(_CUSTOMER, "period", "arm").agg(
+                pl.col("segment").first(),
+                pl.col("purchases", "revenue", "spend").sum(),
+                entered=pl.col("day").first(),
+            )
+            if forecast:
+                known = _known(frame, past, list(offers.features))
+                units = units.join(known, _CUSTOMER).rename({_CUSTOMER: "customer"})
+                units = with_forecasts(units, known.columns[1:]).drop(known.columns[1:])
+            units = units.rename({_CUSTOMER: "customer"}, strict=False)
+            self._add(units)
+            self.days.update(frame["day"].unique())
+            self.holdouts.update(frame.filter(strategy="holdout")["arm"].unique())
+            ranks = pl.col("revenue").rank("ordinal", descending=True).over("arm")
+            largest.append(units.filter((ranks <= MOST_HUGE).any().over("customer")))
+        if not largest:
+            raise offers.nothing_left()
+        self._largest = pl.concat(largest, how="diagonal_relaxed").fill_null(0)
+
+    def huge(self) -> pl.DataFrame:
+        """The units of the customers whose revenue dwarfs that of the rest of their arm."""
+        customers = []
+        for (arm,), units in self._largest.group_by("arm"):
+            cells = [cell for cell in self.tally.cells if cell.arm == arm]
+            squares = self.tally.squares(cells, "revenue")
+            buyers = round(self.tally.total(cells, "buyers"))
+            places = huge(units["revenue"].to_numpy().clip(0), squares, buyers)
+            customers += units["customer"].gather(places).to_list()
+        return self._largest.filter(pl.col("customer").is_in(customers))
+
+    def _add(self, units: pl.DataFrame) -> None:
+        self.tally.add(units)
+        returning = units.filter(pl.col("customer").is_duplicated())
+
+        def in_several(*within: str) -> int:
+            several = pl.col("arm").n_unique().over("customer", *within) > 1
+            return returning.filter(several)["customer"].n_unique()
+
+        self.in_several_arms += in_several()
+        self.in_several_at_once += in_several("period")
+
+
+def _known(offers: pl.DataFrame, past: pl.DataFrame, features: list[str]) -> pl.DataFrame:
+    """A row per customer: their first offer's features and basket, and their past purchases."""
+    first = offers.unique(_CUSTOMER, keep="first").select(_CUSTOMER, "basket_micros", *features)
+    sums = past.group_by(_CUSTOMER).agg(pl.col("purchases", "revenue").sum(), offers=pl.len())
+    sums = sums.select(_CUSTOMER, pl.exclude(_CUSTOMER).name.prefix("past_"))
+    return first.join(sums, _CUSTOMER, "left")

@@ -1,0 +1,203 @@
+"""A city's settled offers as a log to train on."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from couponry.arrays import Floats
+from couponry.client.answers import reason_name
+from couponry.config import Config
+from couponry.errors import InputError, suggestion
+from couponry.formats.decisions import FEATURE_PREFIX
+from couponry.method.curves import terms_of
+from couponry.method.days import day_name
+from couponry.method.menu import Menu
+from couponry.method.money import MICROS
+from couponry.progress import Progress, silent
+from couponry.v1.engine_pb2 import REASON_UNSPECIFIED, Reason
+from couponry_export.feed_gaps import in_gaps
+from couponry_export.offers import Offers, Selection
+
+REASONS = [reason_name(number) for number in Reason.values() if number != REASON_UNSPECIFIED]
+_DRAWN = pl.col("strategy").is_in(["random", "adaptive"])
+_VISIT = ["customer_id", "arm", "menu"]  # within a day
+_SHOWING = [*_VISIT, "coupon_name"]
+_OUTCOME = ["purchases", "order_micros", "gross_micros", "discount_micros"]
+
+
+class TrainingLog:
+    """Yields frames with a row for each coupon that a customer saw on a day, once it has expired.
+
+    Without `arms`, every random and adaptive arm is taken. The log has one menu, the latest, and
+    `times` adds the column `offered_at`. The counts and warnings are whole after the last frame.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        selection: Selection,
+        *,
+        arms: Sequence[str] = (),
+        reasons: Sequence[str] = ("allocated",),
+        settle_minutes: float = 0.0,
+        keep_gaps: bool = False,
+        times: bool = False,
+        progress: Progress = silent,
+    ) -> None:
+        for reason in set(reasons) - set(REASONS):
+            raise InputError(f"{reason!r} is not a reason; they are {', '.join(REASONS)}")
+        self._offers = offers = Offers(config, selection, progress)
+        self._arms, self._reasons, self._keep_gaps = arms, reasons, keep_gaps
+        self._closed_by, self._times = time.time() - 60 * settle_minutes, ["offered_at"] * times
+        self.menu = offers.menus[0]
+        """None for a ladder."""
+        self.warnings, self.left_out = offers.warnings, offers.left_out
+        self.gaps = offers.gaps(self._closed_by)
+        for gap in self.gaps:
+            fate = "" if keep_gaps else " They are left out; --keep-gaps would take them."
+            self.warnings.append(f"The purchase feed seems to have a gap: {gap}.{fate}")
+        self._names = self._feature_names()
+        self.features = list(self._names.values())
+        self.rows, self.purchases = 0, 0
+        self.days: list[str] = []
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """The keywords with which `train` reads the log."""
+        if self.menu is None:
+            return {}
+        terms = {
+            coupon.name: {k: value for k, value in asdict(coupon).items() if value and k != "name"}
+            for coupon in self.menu.coupons
+        }
+        columns = {"offered": "coupon_name", "menu": terms}
+        listed = {"list_price": self.menu.list_price} if self.menu.list_price else {}
+        return columns | listed | {name: name for name in self._money}
+
+    def __iter__(self) -> Iterator[pl.DataFrame]:
+        logged_arms: set[str] = set()
+        not_random = 0
+        # A basket too small for any coupon gets the baseline for certain, and that is no fault.
+        may_be_certain = _DRAWN & (pl.col("reason") == "allocated") & ("basket" in self._money)
+        for day in self._offers.days:
+            before = self.rows
+            for frame in self._offers.by_customer([day], with_features=True):
+                logged_arms.update(frame["arm"].unique())
+                shown = self._showings(frame)
+                not_random += len(shown.filter(pl.col("propensity") >= 1, ~may_be_certain))
+                self.rows += len(shown)
+                self.purchases += int((shown["purchases"] > 0).sum())
+                if len(shown):
+                    yield self._as_log(shown)
+            if self.rows > before:
+                self.days.append(day_name(day))
+        for arm in set(self._arms) - logged_arms:
+            raise InputError(f"no offer came from the arm {arm!r}{suggestion(arm, logged_arms)}")
+        if not self.rows:
+            raise self._offers.nothing_left()
+        if not_random:
+            self.warnings.append(
+                f"{not_random:,} rows have an offer that was not drawn at random. "
+                "They bias a model trained on this log, and any evaluation."
+            )
+        if others := self.left_out["under an earlier menu"]:
+            self.warnings.append(
+                f"The menu changed, and {others:,} offers are of coupons that the latest does not "
+                "have on the same terms. Export them apart, with --until."
+            )
+
+    def _showings(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """The first of each customer's offers of a coupon, with the purchase of any of them."""
+        keep = self._offers.keep
+        if self._arms:
+            frame = keep(frame, pl.col("arm").is_in(self._arms), "in other arms")
+        else:
+            frame = keep(frame, _DRAWN, "not in a random arm")
+        frame = keep(frame, pl.col("reason").is_in(self._reasons), "with another reason code")
+        frame = keep(frame, self._on_the_menu(), "under an earlier menu")
+        # Who comes back depends on the first draw, so only that one has its logged propensity.
+        first_draw = pl.col("coupon_name") == pl.col("coupon_name").first().over(*_VISIT, "reason")
+        frame = keep(frame, first_draw | ~_DRAWN, "not the day's first draw")
+        frame = keep(
+            frame, pl.col("expires_at").max().over(_SHOWING) <= self._closed_by, "still open"
+        )
+        if self.gaps and not self._keep_gaps:
+            whole = ~in_gaps(self.gaps).first().over(_SHOWING)
+            frame = keep(frame, whole, "in a gap of the purchase feed")
+        bought = pl.col(_OUTCOME).get(pl.col("purchases").arg_max()).over(_SHOWING)
+        return keep(
+            frame.with_columns(bought), pl.struct(_SHOWING).is_first_distinct(), "shown again"
+        )
+
+    def _on_the_menu(self) -> pl.Expr:
+        fitting, latest = pl.col("menu") == 0, self.menu
+        for place, menu in enumerate(self._offers.menus):
+            if menu and latest and (menu.form, menu.list_price) == (latest.form, latest.list_price):
+                names = [coupon.name for coupon in menu.coupons if coupon in latest.coupons]
+                fitting |= (pl.col("menu") == place) & pl.col("coupon_name").is_in(names)
+        return fitting
+
+    @property
+    def _money(self) -> list[str]:
+        """The names of the log's columns of money."""
+        if self.menu is None:
+            return []
+        sizes = [name for name in ("basket", "amount") if name == self.menu.form]
+        return sizes + ["discount"] * any(coupon.discounts for coupon in self.menu.coupons)
+
+    def _as_log(self, shown: pl.DataFrame) -> pl.DataFrame:
+        if self.menu is None:
+            offer = {"price": pl.Series(_amounts(shown, "price"))}
+        else:
+            money = {
+                "basket": _amounts(shown, "basket"),
+                "amount": _amounts(shown, "gross"),
+                "discount": _discounts(shown, self.menu),
+            }
+            offer = {"coupon_name": shown["coupon_name"]}
+            offer |= {name: pl.Series(money[name]) for name in self._money}
+        return shown.select(
+            "customer_id",
+            *self._times,
+            *(pl.col(column).alias(name) for column, name in self._names.items()),
+            **offer,
+            purchased=(pl.col("purchases") > 0).cast(pl.Int8),
+            propensity="propensity",
+        )
+
+    def _feature_names(self) -> dict[str, str]:
+        offer = ["coupon_name", *self._money] if self.menu else ["price"]
+        own, names = {"customer_id", *self._times, *offer, "purchased", "propensity"}, {}
+        for column in self._offers.features:
+            names[column] = name = column.removeprefix(FEATURE_PREFIX)
+            if name.casefold() in own:
+                names[column] = f"{name} (feature)"
+                self.warnings.append(
+                    f"The feature {name!r} has the name of one of the log's own columns, "
+                    f"so it is written as {names[column]!r}."
+                )
+        return names
+
+
+def _amounts(shown: pl.DataFrame, name: str) -> Floats:
+    amounts: Floats = shown[f"{name}_micros"].to_numpy() / MICROS
+    return amounts
+
+
+def _discounts(shown: pl.DataFrame, menu: Menu) -> Floats:
+    """What was given. If the basket changed since the offer, the same share of its terms."""
+    given = _amounts(shown, "discount")
+    if menu.form == "amount":
+        return given
+    own = np.arange(len(shown)), shown["coupon_name"].replace_strict(menu.places).to_numpy()
+    offered, due = (
+        terms_of(menu).discounts(_amounts(shown, name)[:, None])[own]
+        for name in ("basket", "order")
+    )
+    shares = np.divide(given, due, out=np.zeros(len(given)), where=due > 0)
+    discounts: Floats = (offered * shares.clip(0, 1)).round(6)
+    return discounts
