@@ -153,7 +153,9 @@ def test_a_duel_prefers_the_model_that_knows_its_customers() -> None:
 
 @pytest.mark.skipif(not HILLSTROM.exists(), reason="needs Hillstrom's e-mail data (2008)")
 def test_choosing_who_gets_hillstroms_womens_e_mail_raises_visits() -> None:
-    log = pl.read_csv(HILLSTROM, infer_schema_length=None).filter(pl.col("segment") != "Mens E-Mail")
+    log = pl.read_csv(HILLSTROM, infer_schema_length=None).filter(
+        pl.col("segment") != "Mens E-Mail"
+    )
     columns = {"offered": "segment", "baseline": "No E-Mail", "purchased": "visit"}
     bundle = train(log[::2], family="linear", send_cost=0.1, **columns)
     result = evaluate(bundle, log[1::2], max_spend=0.05 * len(log[1::2]))

@@ -59,13 +59,13 @@ def write_report(result: Evaluation, path: str | Path) -> None:
     report.note(
         f"{model} on {result.rows:,} logged offers to {result.customers:,} customers, at λ = "
         f"{result.lam:.4g}. A mix offers coupons in fixed shares, whoever the customer is. The "
-        "gain is taken over the best mix at the policy's own spend. Brackets, bands and bars are "
-        "95% intervals."
+        f"gain is taken over the best mix at the same {_measure(result)} as the policy. Brackets, "
+        "bands and bars are 95% intervals."
     )
     for method in METHODS:
         report.table(*estimate_table(result, method))
     report.table(
-        ["Gain at the same spend", f"{result.objective.capitalize()} per customer"],
+        [f"Gain at the same {_measure(result)}", f"{result.objective.capitalize()} per customer"],
         [[_METHOD_NAMES[method], f"{gain:+.4f}"] for method, gain in result.gain.items()],
     )
 
@@ -110,9 +110,16 @@ def _drivers(report: Report, result: Evaluation) -> None:
 def _outcomes(result: Evaluation, method: Method) -> dict[str, Outcome]:
     strategies = {"Policy": result.policy, "Best mix": result.mix}
     if not np.allclose(result.mix.shares, result.matched_mix.shares, atol=1e-4):
-        strategies[f"Best mix, same {'price' if result.ladder else 'spend'}"] = result.matched_mix
+        strategies[f"Best mix, same {_measure(result)}"] = result.matched_mix
     strategies[f"Everyone {result.best_single_coupon}"] = result.best_single
     return {name: getattr(strategy, method) for name, strategy in strategies.items()}
+
+
+def _measure(result: Evaluation) -> str:
+    """What the policy and its rival are matched on."""
+    if result.max_spend is not None:
+        return "spend"
+    return "rate" if result.min_average_price is None else "price"
 
 
 def _grid(title: str, outcomes: dict[str, Outcome], columns: list[str]) -> Grid:
