@@ -149,7 +149,7 @@ def coverage(case, logs, rows, seed, by_customer=True):
     return {name: count / logs for name, count in covered.items()}
 
 
-def measure(logs=500, rows=20_000, seed=2026):
+def measure(logs=400, rows=10_000, seed=2026):
     figures = {name: coverage(case, logs, rows, seed) for name, case in CASES.items()}
     by_row = coverage(CASES["returning customers"], logs, rows, seed, by_customer=False)
     return figures | {"returning customers, with errors by row": by_row}

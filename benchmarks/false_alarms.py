@@ -53,7 +53,7 @@ def alarms(tests, customers, days, seed, lift=0.0):
     return {name: count / tests for name, count in raised.items()} | {"noise removed": removed}
 
 
-def measure(customers=20_000, days=28, seed=2026):
+def measure(customers=10_000, days=28, seed=2026):
     return {
         "identical arms": alarms(500, customers, days, seed),
         "20% more orders": alarms(50, customers, days, seed, lift=0.2),

@@ -43,8 +43,8 @@ def evaluate(
         typer.Option("--nearest-price", help="Count a price off the ladder as the nearest on it."),
     ] = False,
     family: Annotated[
-        str, typer.Option(metavar="NAME", help="With no BUNDLE: the family, as for train.")
-    ] = "auto",
+        str | None, typer.Option(metavar="NAME", help="With no BUNDLE: the family, as for train.")
+    ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="With no BUNDLE: deals the fifths.")] = 0,
     columns: tables.Columns,
     options: tables.Reading,

@@ -5,27 +5,33 @@ from dataclasses import replace
 import numpy as np
 
 from couponry.arrays import Floats, Ints
-from couponry.method.curves import Curves
 from couponry.method.menu import Menu
 from couponry.progress import Progress
+from couponry_evaluation.policy.alignment import Alignment, align
 from couponry_training.logs import Log
+from couponry_training.logs.checks import check_log
+from couponry_training.models.fitting import AUTO
 from couponry_training.training import out_of_fold
 
 
-def cross_fitted(log: Log, family: str, seed: int, progress: Progress) -> tuple[Menu, Curves]:
-    """Every fold gets the same average curve.
+def cross_fitted(
+    log: Log, family: str | None, seed: int, nearest_price: bool, progress: Progress
+) -> tuple[Menu, Alignment]:
+    """The log's whole menu, and its evidence, in which every fold has the same average curve.
 
     A fold that responded well by chance has a model of the rest, which responded less. One λ for
     all folds would then give coupons to the wrong ones, and show a loss where there is none.
     """
-    fitted = out_of_fold(log, family, seed, progress)
+    fitted = out_of_fold(log, family or AUTO, seed, progress)
     curves, folds = fitted.curves, fitted.folds
     curves = replace(curves, conversions=_levelled(curves.conversions, folds).clip(0, 1))
     if fitted.menu.form == "amount":
         amounts = _levelled(curves.baskets, folds)
         discounts = np.minimum(_levelled(curves.discounts, folds), amounts)
         curves = replace(curves, baskets=amounts, discounts=discounts)
-    return fitted.menu, curves
+    alignment = align(fitted.menu, curves, log, nearest_price)
+    alignment.warnings.extend(check_log(alignment.log))  # a leak would pass for a gain
+    return fitted.menu, alignment
 
 
 def _levelled(table: Floats, folds: Ints) -> Floats:

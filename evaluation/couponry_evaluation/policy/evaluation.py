@@ -21,14 +21,11 @@ from couponry_evaluation.intervals import Interval
 from couponry_evaluation.policy import doubts, response
 from couponry_evaluation.policy.alignment import Alignment, align, noun_of
 from couponry_evaluation.policy.comparison import Comparison, Outcome, Strategy
-from couponry_evaluation.policy.cross_fitting import cross_fitted
 from couponry_evaluation.policy.estimators import METHODS, Method
 from couponry_evaluation.policy.frontier import FrontierPoint, frontier
 from couponry_evaluation.policy.response import CalibrationPoint, Driver
 from couponry_training.fingerprints import overlaps
 from couponry_training.logs import Log, LogColumns, LogKeywords, read_log
-from couponry_training.logs.checks import check_log
-from couponry_training.models.fitting import AUTO
 from couponry_training.tables import ReadOptions, Source
 from couponry_training.tables.table import DEFAULT_OPTIONS
 
@@ -89,7 +86,7 @@ def evaluate(
     unit_cost: float = 0.0,
     margin: float | None = None,
     nearest_price: bool = False,
-    family: str = AUTO,
+    family: str | None = None,
     seed: int = 0,
     options: ReadOptions = DEFAULT_OPTIONS,
     progress: Progress = silent,
@@ -106,15 +103,15 @@ def evaluate(
         raise InputError("give a budget: --min-average-price, --max-discount-rate or --max-spend")
     named = LogColumns(**columns)
     if bundle is None:
+        from couponry_evaluation.policy.cross_fitting import cross_fitted  # it loads the learners
+
         rows = read_log(log, named, options, progress=part(progress, 0, 0.1))
         if rows.menu:
             budget.rate_rule(rows.menu)  # refuses a budget that does not fit, before the long part
-        menu, curves = cross_fitted(rows, family, seed, part(progress, 0.1, 0.8))
-        alignment = align(menu, curves, rows, nearest_price)
-        alignment.warnings.extend(check_log(alignment.log))
+        menu, alignment = cross_fitted(rows, family, seed, nearest_price, part(progress, 0.1, 0.8))
         version, trained_on = None, False
     else:
-        if family != AUTO or seed:
+        if family or seed:
             raise InputError("a bundle is already fitted: a family or a seed is for a log alone")
         bundle = bundle if isinstance(bundle, Bundle) else Bundle.read(os.fspath(bundle))
         budget.rate_rule(menu := bundle.menu)
