@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 DEV_INSTALLED := $(VENV)/.dev-installed
 
-.PHONY: demo install test lint format generate benchmark pins
+.PHONY: demo install test lint format generate benchmark pins versions drill
 
 demo: $(INSTALLED)
 	$(BIN)/couponry demo
@@ -32,9 +32,21 @@ format: $(DEV_INSTALLED)
 generate: $(DEV_INSTALLED)
 	$(BIN)/python scripts/stubs.py
 	$(BIN)/python scripts/reference.py
+	PATH="$(abspath $(BIN)):$$PATH" clients/generate.sh
 
 benchmark: $(DEV_INSTALLED)
 	$(BIN)/python -m benchmarks
+
+# TESTS narrows the run to some files.
+versions: $(DEV_INSTALLED)
+	$(BIN)/python .ci/versions.py lowest -n 2 --dist loadfile $(TESTS)
+	$(BIN)/python .ci/versions.py newest -n 2 --dist loadfile $(TESTS)
+
+drill: $(DEV_INSTALLED)
+	.ci/debian.sh podman buildah runc netavark aardvark-dns iptables iproute2 catatonit \
+		mmdebstrap binutils openssl prometheus
+	$(BIN)/python -m tests.deploy.stand_ins
+	unshare --net $(BIN)/pytest -v -rP --exitfirst --show-capture=stdout tests/deploy/compose_drill.py
 
 pins: $(DEV_INSTALLED)
 	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \

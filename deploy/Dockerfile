@@ -1,28 +1,50 @@
-# From the repository's root:
-#   docker build -f deploy/Dockerfile -t couponry .
-#   docker build -f deploy/Dockerfile -t couponry-envoy --target envoy .
+# From the repository's root, for each IMAGE of couponry, couponry-server and couponry-envoy:
+#   docker build -f deploy/Dockerfile --target IMAGE -t IMAGE .
 
-FROM python:3.11-slim-bookworm AS build
+FROM python:3.11-bookworm AS libraries
+ENV PATH=/opt/couponry/bin:$PATH PIP_NO_CACHE_DIR=1
+WORKDIR /source
+COPY constraints.txt deploy/server-requirements.txt ./
+RUN python -m venv /opt/couponry \
+    && pip install --constraint constraints.txt --requirement server-requirements.txt
+
+FROM libraries AS build
+COPY . .
+RUN pip install --constraint constraints.txt .
+
+FROM libraries AS build-server
+# Debugging symbols, ONNX Runtime's second copy for C programs, tools and tests.
+WORKDIR /opt/couponry/lib/python3.11/site-packages
+RUN strip _polars_runtime*/*.so obstore/*.so uvloop/*.so \
+    && rm -r onnxruntime/capi/libonnxruntime.so.* numpy/tests numpy/*/tests \
+        onnxruntime/quantization onnxruntime/tools onnxruntime/transformers
 WORKDIR /source
 COPY . .
-RUN python -m venv /opt/couponry \
-    && /opt/couponry/bin/pip install --no-cache-dir --constraint constraints.txt . \
-    && /opt/couponry/bin/python deploy/envoy/descriptors.py couponry.binpb
+RUN pip install --no-deps . \
+    && pip uninstall --yes pip setuptools \
+    && python deploy/envoy/descriptors.py couponry.binpb
 
-FROM envoyproxy/envoy:distroless-v1.40.0 AS envoy
-COPY --from=build /source/deploy/envoy/envoy.yaml /source/couponry.binpb /etc/envoy/
+FROM envoyproxy/envoy:distroless-v1.40.0 AS couponry-envoy
+COPY --from=build-server /source/deploy/envoy/envoy.yaml /source/couponry.binpb /etc/envoy/
 USER 10001:10001
 EXPOSE 8443
 CMD ["--config-path", "/etc/envoy/envoy.yaml", "--disable-hot-restart", "--concurrency", "2"]
 
-FROM python:3.11-slim-bookworm AS couponry
+FROM python:3.11-slim-bookworm AS runtime
 RUN useradd --uid 10001 --user-group --no-log-init --home-dir /tmp couponry \
-    && install -d -o couponry -g couponry /var/lib/couponry/decisions
-COPY --from=build /opt/couponry /opt/couponry
+    && install -d -o couponry -g couponry /var/lib/couponry/decisions /var/lib/couponry/spool
 ENV PATH=/opt/couponry/bin:$PATH
 USER 10001:10001
 # Commands read couponry.toml in the working folder.
 WORKDIR /etc/couponry
-EXPOSE 50051 50052
 ENTRYPOINT ["couponry"]
 CMD ["--help"]
+
+# Engines and controllers, without the training stack.
+FROM runtime AS couponry-server
+COPY --from=build-server /opt/couponry /opt/couponry
+EXPOSE 50051 50052
+
+# Every command.
+FROM runtime AS couponry
+COPY --from=build /opt/couponry /opt/couponry

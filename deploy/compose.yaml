@@ -6,10 +6,22 @@ x-locked: &locked
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
 
-x-couponry: &couponry
+x-server: &server
+  <<: *locked
+  build: {context: .., dockerfile: deploy/Dockerfile, target: couponry-server}
+  restart: unless-stopped
+  stop_grace_period: 30s
+  tmpfs: [/tmp]
+
+x-commands: &commands
   <<: *locked
   build: {context: .., dockerfile: deploy/Dockerfile, target: couponry}
   tmpfs: [/tmp]
+  env_file: [secrets/ledger.env, {path: secrets/s3.env, required: false}]
+  secrets: [ca.crt, operator.key]
+  volumes:
+    - ./config/admin.toml:/etc/couponry/couponry.toml:ro
+    - decisions:/var/lib/couponry/decisions:ro
 
 services:
   postgres:
@@ -20,9 +32,8 @@ services:
     volumes: ["ledger:/var/lib/postgresql/data"]
 
   couponry-controller:
-    <<: *couponry
+    <<: *server
     command: [controller]
-    restart: unless-stopped
     deploy: {replicas: 2}
     depends_on: [postgres]
     env_file: [secrets/ledger.env]
@@ -31,33 +42,45 @@ services:
     ports: ["127.0.0.1::9052"]  # the status page, on a free port for each
 
   couponry-engine:
-    <<: *couponry
+    <<: *server
     command: [engine]
-    restart: unless-stopped
-    stop_grace_period: 30s
     deploy:
       replicas: 2
       resources: {limits: {cpus: "2"}}
+    env_file: [{path: secrets/s3.env, required: false}]
     secrets: [tls.crt, tls.key, ca.crt, backend.key, engine.key, monitor.key]
     volumes:
       - ./config/engine.toml:/etc/couponry/couponry.toml:ro
       - decisions:/var/lib/couponry/decisions
+      - spool:/var/lib/couponry/spool
 
   couponry-envoy:
     <<: *locked
-    build: {context: .., dockerfile: deploy/Dockerfile, target: envoy}
+    build: {context: .., dockerfile: deploy/Dockerfile, target: couponry-envoy}
     restart: unless-stopped
     secrets: [tls.crt, tls.key, ca.crt]
     ports: ["127.0.0.1:8443:8443"]
 
   couponry-admin:
-    <<: *couponry
+    <<: *commands
     profiles: [admin]
-    env_file: [secrets/ledger.env]
-    secrets: [ca.crt, operator.key]
-    volumes:
-      - ./config/admin.toml:/etc/couponry/couponry.toml:ro
-      - decisions:/var/lib/couponry/decisions:ro
+
+  # COUPONRY_CITIES="lima cusco" docker compose --profile retrain up --detach
+  couponry-retrain:
+    <<: *commands
+    profiles: [retrain]
+    restart: unless-stopped
+    init: true
+    environment: {CITIES: "${COUPONRY_CITIES:-}"}
+    entrypoint: [sh, -c]
+    command:
+      - |
+        : "$${CITIES:?set COUPONRY_CITIES to the cities to retrain}"
+        until couponry status >/dev/null; do sleep 5; done
+        while :; do
+          for city in $$CITIES; do couponry retrain --config couponry.toml --city "$$city"; done
+          sleep 86400
+        done
 
   prometheus:
     image: prom/prometheus:v2.42.0
@@ -69,6 +92,7 @@ services:
 volumes:
   ledger:
   decisions:
+  spool:
   metrics:
 
 secrets:

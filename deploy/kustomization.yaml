@@ -9,8 +9,13 @@ resources:
   - kubernetes/engine.yaml
   - kubernetes/envoy.yaml
 
+components:  # optional; keep this order
+  # - kubernetes/retrain
+  # - kubernetes/s3
+
 images:  # set newName to where you pushed each
   - {name: couponry, newName: couponry, newTag: 0.1.0}
+  - {name: couponry-server, newName: couponry-server, newTag: 0.1.0}
   - {name: couponry-envoy, newName: couponry-envoy, newTag: 0.1.0}
 
 # Generated names end in a hash of the content, so a changed config or key rolls the pods.
@@ -22,6 +27,7 @@ configMapGenerator:
 secretGenerator:
   - name: couponry-ledger
     envs: [secrets/ledger.env]
+  # - {name: couponry-s3, envs: [secrets/s3.env]}  # with kubernetes/s3
   - name: couponry-admin
     files: [secrets/ca.crt, secrets/operator.key]
   - name: couponry-controller

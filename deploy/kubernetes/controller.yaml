@@ -27,7 +27,7 @@ spec:
             matchLabels: {app: couponry-controller}
       containers:
         - name: controller
-          image: couponry
+          image: couponry-server
           args: [controller]
           envFrom:
             - secretRef: {name: couponry-ledger}

@@ -27,7 +27,7 @@ spec:
             matchLabels: {app: couponry-engine}
       containers:
         - name: engine
-          image: couponry
+          image: couponry-server
           args: [engine]
           ports:
             - {name: grpc, containerPort: 50051}

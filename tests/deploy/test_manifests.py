@@ -1,17 +1,24 @@
-"""What cannot run here is linted, and checked against the config that it mounts."""
+"""The files as kustomize and Docker Compose read them, checked against the configs they mount."""
 
+import json
+import re
+import shutil
 import subprocess
 import sys
 import tomllib
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
+import grimp
 import pytest
 import yaml
 
+from couponry import __version__
 from couponry.config import load_config
 from couponry.config.servers import SECRET_KEYS
 from couponry.serving.access import split_address
 from couponry.serving.listener import LIVENESS
+from tests.support.tools import need
 
 ROOT = Path(__file__).parents[2]
 DEPLOY, BIN = ROOT / "deploy", Path(sys.executable).parent
@@ -21,19 +28,51 @@ def read(name):
     return yaml.safe_load((DEPLOY / name).read_text(encoding="utf-8"))
 
 
-COMPOSE, KUSTOMIZATION = read("compose.yaml"), read("kustomization.yaml")
-RESOURCES = {
-    (resource["kind"], resource["metadata"]["name"]): resource
-    for file in KUSTOMIZATION["resources"]
-    for resource in yaml.safe_load_all((DEPLOY / file).read_text(encoding="utf-8"))
-}
 CONFIGS = {
     role: load_config(DEPLOY / f"config/{role}.toml") for role in ("controller", "engine", "admin")
 }
 
 
-def pod(role):
-    return RESOURCES["Deployment", f"couponry-{role}"]["spec"]["template"]["spec"]
+def output(program, *arguments, cwd=None):
+    done = subprocess.run([BIN / program, *arguments], cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def copy(tmp_path_factory):
+    """deploy/, with new secrets."""
+    need("openssl")
+    folder = tmp_path_factory.mktemp("manifests") / "deploy"
+    shutil.copytree(DEPLOY, folder, ignore=shutil.ignore_patterns("secrets"))
+    subprocess.run([folder / "make-secrets.sh"], check=True, capture_output=True)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def compose(copy):
+    return json.loads(output("docker-compose", "--profile=*", "config", "--format=json", cwd=copy))
+
+
+@pytest.fixture(scope="module")
+def rendered(copy):
+    """What kustomize makes of the files as shipped, and with each option switched on in turn."""
+    folder, results = shutil.copytree(copy, copy.with_name("options")), {}
+    (folder / "secrets/s3.env").write_text("AWS_REGION=eu-west-1\n")
+    file = folder / "kustomization.yaml"
+    for option in ("shipped", "retrain", "s3"):
+        file.write_text(re.sub(f"# (- .*{option})", r"\1", file.read_text()))
+        resources = yaml.safe_load_all(output("kubectl", "kustomize", folder))
+        results[option] = {(one["kind"], one["metadata"]["name"]): one for one in resources}
+    return results
+
+
+def pod(resources, role):
+    if role == "retrain":
+        spec = resources["CronJob", "couponry-retrain-lima"]["spec"]["jobTemplate"]["spec"]
+    else:
+        spec = resources["Deployment", f"couponry-{role}"]["spec"]
+    return spec["template"]["spec"]
 
 
 def port(address):
@@ -58,10 +97,36 @@ def secret_files(role):
     return set(values_at(CONFIGS[role].security.model_dump(exclude_none=True), *keys))
 
 
-def test_dockerfile_passes_hadolint_and_no_image_runs_as_root():
-    subprocess.run([BIN / "hadolint", DEPLOY / "Dockerfile"], check=True)
-    _, _, *images = (DEPLOY / "Dockerfile").read_text().split("\nFROM ")
-    assert ["\nUSER 10001:10001\n" in image for image in images] == [True, True]
+def test_dockerfile_and_scripts_pass_their_linters():
+    output("hadolint", DEPLOY / "Dockerfile")
+    scripts = [
+        path for folder in (".ci", "deploy", "clients") for path in ROOT.glob(f"{folder}/*.sh")
+    ]
+    output("shellcheck", ROOT / ".ci/run", *scripts, *ROOT.glob("examples/*/*.sh"))
+
+
+def test_each_role_has_its_image_and_none_runs_as_root(compose, rendered):
+    _, *stages = (DEPLOY / "Dockerfile").read_text().split("\nFROM ")
+    stages = {stage.split()[2]: stage for stage in stages}
+    images = dict.fromkeys(["engine", "controller"], "couponry-server")
+    images |= {"admin": "couponry", "retrain": "couponry", "envoy": "couponry-envoy"}
+    for role, image in images.items():
+        assert compose["services"][f"couponry-{role}"]["build"]["target"] == image
+        (container,) = pod(rendered["retrain"], role)["containers"]
+        assert container["image"] == f"{image}:{__version__}"
+        assert "\nUSER 10001:10001\n" in stages[image] + stages.get(stages[image].split()[0], "")
+
+
+def test_the_servers_image_has_every_library_that_a_server_imports():
+    wanted = re.findall(r"(?m)^[\w-]+", (DEPLOY / "server-requirements.txt").read_text())
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    assert set(wanted) < {re.match(r"[\w-]+", line)[0] for line in project["dependencies"]}
+    servers = "couponry", "couponry_engine", "couponry_controller"
+    graph = grimp.build_graph(*servers, include_external_packages=True, cache_dir=None)
+    imported = {name.partition(".")[0] for name in graph.modules}
+    distributions = packages_distributions()
+    for name in imported - {*servers, "pydantic_core", *sys.stdlib_module_names}:
+        assert {one.lower().replace("_", "-") for one in distributions[name]} & set(wanted), name
 
 
 def test_build_context_has_every_package_and_no_secret():
@@ -74,35 +139,44 @@ def test_build_context_has_every_package_and_no_secret():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
     packages = project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
     needed = [*packages, project["project"]["readme"], "constraints.txt", "deploy/envoy/envoy.yaml"]
+    needed += ["deploy/server-requirements.txt"]
     assert all(map(sent, needed))
     assert not sent("deploy/secrets/tls.key")
 
 
 @pytest.mark.parametrize("version", ["1.30", "1.37"])
-def test_manifests_fit_the_kubernetes_schemas(version):
-    files = sorted(DEPLOY.glob("kubernetes/*.yaml"))
-    assert files == [DEPLOY / file for file in KUSTOMIZATION["resources"]]
-    command = [BIN / "kubernetes-validate", "--strict", "-k", version, *files]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.stdout.count(" passed for ") == len(RESOURCES), done.stdout + done.stderr
+def test_rendered_manifests_fit_the_kubernetes_schemas(rendered, version, tmp_path):
+    distinct = {yaml.safe_dump(one) for option in rendered.values() for one in option.values()}
+    (tmp_path / "all.yaml").write_text("---\n".join(distinct))
+    said = output("kubernetes-validate", "--strict", "-k", version, tmp_path / "all.yaml")
+    assert said.count(" passed for ") == len(distinct), said
 
 
-def test_selectors_and_claims_name_what_exists():
-    for (_, name), resource in RESOURCES.items():
-        for app in values_at(resource, "app"):
-            assert app == name
-            assert ("Deployment", app) in RESOURCES
-        for target in values_at(resource, "scaleTargetRef"):
-            assert "replicas" not in RESOURCES[target["kind"], target["name"]]["spec"]
-        for claim in values_at(resource, "claimName"):
-            assert ("PersistentVolumeClaim", claim) in RESOURCES
+def test_every_manifest_is_rendered_and_retraining_only_on_request(rendered):
+    files = [file for file in DEPLOY.glob("kubernetes/**/*.yaml") if file.stem != "kustomization"]
+    written = [one for file in files for one in yaml.safe_load_all(file.read_bytes())]
+    assert {(one["kind"], one["metadata"]["name"]) for one in written} < rendered["retrain"].keys()
+    added = rendered["retrain"].keys() - rendered["shipped"].keys()
+    assert added == {("CronJob", "couponry-retrain-lima")}
+
+
+def test_selectors_and_claims_name_what_exists(rendered):
+    for resources in rendered.values():
+        for (_, name), resource in resources.items():
+            for app in values_at(resource, "app"):
+                assert app == name
+                assert ("Deployment", app) in resources
+            for target in values_at(resource, "scaleTargetRef"):
+                assert "replicas" not in resources[target["kind"], target["name"]]["spec"]
+            for claim in values_at(resource, "claimName"):
+                assert ("PersistentVolumeClaim", claim) in resources
 
 
 @pytest.mark.parametrize("role", ["controller", "engine"])
-def test_probes_services_and_scrapes_use_the_configured_ports(role):
+def test_probes_services_and_scrapes_use_the_configured_ports(role, compose, rendered):
     settings, name = getattr(CONFIGS[role], role), f"couponry-{role}"
-    (container,) = pod(role)["containers"]
-    assert container["args"] == COMPOSE["services"][name]["command"] == [role]
+    (container,) = pod(rendered["shipped"], role)["containers"]
+    assert container["args"] == compose["services"][name]["command"] == [role]
 
     served = {"grpc": port(settings.listen), "metrics": port(settings.http_listen)}
     probes = port(settings.probe_listen)
@@ -113,7 +187,7 @@ def test_probes_services_and_scrapes_use_the_configured_ports(role):
     for probe in ("startupProbe", "livenessProbe"):
         assert container[probe]["grpc"] == {"port": probes, "service": LIVENESS}
 
-    service = RESOURCES["Service", name]["spec"]
+    service = rendered["shipped"]["Service", name]["spec"]
     assert service["clusterIP"] == "None"
     assert {p["name"]: p["port"] for p in service["ports"]} == served
     dialled = list(values_at(read("envoy/envoy.yaml"), "socket_address"))
@@ -127,54 +201,67 @@ def test_engines_and_commands_dial_the_controllers_service():
     assert CONFIGS["engine"].controllers == CONFIGS["admin"].controllers == [address]
 
 
-def test_envoy_is_published_on_the_port_where_it_listens():
+def test_envoy_is_published_on_the_port_where_it_listens(compose, rendered):
     (listener,) = read("envoy/envoy.yaml")["static_resources"]["listeners"]
     number = listener["address"]["socket_address"]["port_value"]
-    assert set(values_at(pod("envoy"), "port", "containerPort")) == {number}
-    assert list(values_at(RESOURCES["Service", "couponry-envoy"], "port")) == [number]
-    assert COMPOSE["services"]["couponry-envoy"]["ports"] == [f"127.0.0.1:{number}:{number}"]
+    assert set(values_at(pod(rendered["shipped"], "envoy"), "port", "containerPort")) == {number}
+    assert list(values_at(rendered["shipped"]["Service", "couponry-envoy"], "port")) == [number]
+    (out,) = compose["services"]["couponry-envoy"]["ports"]
+    assert (out["host_ip"], out["published"], out["target"]) == ("127.0.0.1", str(number), number)
 
 
-def test_engine_has_time_to_drain_and_a_cpu_limit_to_count_workers_from():
-    settings = CONFIGS["engine"].engine
-    compose = COMPOSE["services"]["couponry-engine"]
-    graces = pod("engine")["terminationGracePeriodSeconds"], int(compose["stop_grace_period"][:-1])
-    assert min(graces) >= settings.drain_seconds + 10
+def test_engine_has_time_to_drain_and_a_cpu_limit_to_count_workers_from(compose, rendered):
+    settings, service = CONFIGS["engine"].engine, compose["services"]["couponry-engine"]
+    spec = pod(rendered["shipped"], "engine")
+    graces = spec["terminationGracePeriodSeconds"], int(service["stop_grace_period"][:-1])
+    assert min(graces) >= settings.drain_seconds + 20  # for open calls, and then for the spool
     assert settings.workers == "auto"
-    assert "cpu" in pod("engine")["containers"][0]["resources"]["limits"]
-    assert "cpus" in compose["deploy"]["resources"]["limits"]
+    assert "cpu" in spec["containers"][0]["resources"]["limits"]
+    assert "cpus" in service["deploy"]["resources"]["limits"]
 
 
-@pytest.mark.parametrize("role", [*CONFIGS, "envoy"])
-def test_pod_mounts_what_its_config_reads_and_no_other_secret(role):
-    (container,) = pod(role)["containers"]
-    volumes = {volume["name"]: volume for volume in pod(role)["volumes"]}
-    mounts = {mount["mountPath"]: volumes[mount["name"]] for mount in container["volumeMounts"]}
-    secrets = {secret["name"]: secret for secret in KUSTOMIZATION["secretGenerator"]}
-    files = secrets[mounts["/run/secrets"]["secret"]["secretName"]]["files"]
-    assert {f"/run/{file}" for file in files} == secret_files(role)
+@pytest.mark.parametrize("option", ["retrain", "s3"])
+@pytest.mark.parametrize("role", [*CONFIGS, "retrain", "envoy"])
+def test_pod_mounts_what_its_config_reads_and_no_other_secret(role, option, rendered):
+    resources, spec = rendered[option], pod(rendered[option], role)
+    role = role.replace("retrain", "admin")
+    (container,) = spec["containers"]
+    volumes = {volume["name"]: volume for volume in spec["volumes"]}
+    mounts = {one["mountPath"]: volumes.pop(one["name"]) for one in container["volumeMounts"]}
+    assert not volumes
+    files = resources["Secret", mounts.pop("/run/secrets")["secret"]["secretName"]]["data"]
+    assert {f"/run/secrets/{name}" for name in files} == secret_files(role)
+    if not (config := CONFIGS.get(role)):
+        return
+    mounted = resources["ConfigMap", mounts.pop("/etc/couponry")["configMap"]["name"]]["data"]
+    assert mounted == {"couponry.toml": (DEPLOY / f"config/{role}.toml").read_text()}
+    assert "emptyDir" in mounts.pop("/tmp")
+    secrets = [resources["Secret", ref["name"]] for ref in values_at(container, "secretRef")]
+    variables = {name for secret in secrets for name in secret["data"]}
+    assert ("COUPONRY_STORE" in variables) == (config.controller.store == "env:COUPONRY_STORE")
+    assert ("AWS_REGION" in variables) == (option == "s3" and role != "controller")
+    if option == "s3" and role == "engine":
+        limit = mounts.pop(config.engine.decision_spool)["emptyDir"]["sizeLimit"]
+        assert int(limit.removesuffix("Gi")) * 1024 > config.engine.decision_spool_mb
+    elif option != "s3" and role != "controller":
+        assert "persistentVolumeClaim" in mounts.pop(config.engine.decision_log)
+    assert not mounts
+
+
+@pytest.mark.parametrize("role", [*CONFIGS, "retrain", "envoy", "prometheus"])
+def test_compose_service_mounts_what_its_config_reads_and_no_other_secret(role, compose, copy):
+    service = compose["services"][role if role == "prometheus" else f"couponry-{role}"]
+    role = role.replace("retrain", "admin")
+    assert {secret["target"] for secret in service["secrets"]} == secret_files(role)
+    for name in (secret["source"] for secret in service["secrets"]):
+        assert (copy / "secrets" / name).samefile(compose["secrets"][name]["file"])
     if config := CONFIGS.get(role):
-        maps = {one["name"]: one["files"] for one in KUSTOMIZATION["configMapGenerator"]}
-        mounted = maps[mounts["/etc/couponry"]["configMap"]["name"]]
-        assert mounted == [f"couponry.toml=config/{role}.toml"]
-        assert "emptyDir" in mounts["/tmp"]
-        envs = [secrets[ref["name"]]["envs"] for ref in values_at(container, "secretRef")]
-        assert envs == [["secrets/ledger.env"]] * config.controller.store.startswith("env:")
-        if role != "controller":
-            assert "persistentVolumeClaim" in mounts[config.engine.decision_log]
-
-
-@pytest.mark.parametrize("role", [*CONFIGS, "envoy", "prometheus"])
-def test_compose_service_mounts_what_its_config_reads_and_no_other_secret(role):
-    service = COMPOSE["services"][role if role == "prometheus" else f"couponry-{role}"]
-    assert {f"/run/secrets/{name}" for name in service["secrets"]} == secret_files(role)
-    for name in service["secrets"]:
-        assert COMPOSE["secrets"][name] == {"file": f"secrets/{name}"}
-    if config := CONFIGS.get(role):
-        mounts = {volume.split(":")[1]: volume.split(":")[0] for volume in service["volumes"]}
-        assert mounts["/etc/couponry/couponry.toml"] == f"./config/{role}.toml"
+        mounts = {volume["target"]: volume["source"] for volume in service["volumes"]}
+        assert mounts["/etc/couponry/couponry.toml"] == str(copy / f"config/{role}.toml")
         assert "/tmp" in service["tmpfs"]
-        envs = service.get("env_file", [])
-        assert envs == ["secrets/ledger.env"] * config.controller.store.startswith("env:")
+        has_ledger = "COUPONRY_STORE" in service.get("environment", {})
+        assert has_ledger == (config.controller.store == "env:COUPONRY_STORE")
         if role != "controller":
-            assert mounts[config.engine.decision_log] in COMPOSE["volumes"]
+            assert mounts[config.engine.decision_log] in compose["volumes"]
+        if role == "engine":
+            assert mounts[config.engine.decision_spool] in compose["volumes"]

@@ -23,7 +23,6 @@ from urllib.parse import urlencode
 
 import grpc
 import pytest
-import yaml
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from couponry import Client, Credentials
@@ -156,12 +155,6 @@ def test_secrets_are_private_and_never_overwritten(deployed):
     again = subprocess.run([DEPLOY / "make-secrets.sh", deployed.secrets], capture_output=True)
     assert again.returncode != 0
     assert (deployed.secrets / "backend.key").read_text().strip() == deployed.key
-    compose = yaml.safe_load((DEPLOY / "compose.yaml").read_bytes())
-    files = [secret["file"] for secret in compose["secrets"].values()]
-    files += [
-        file for service in compose["services"].values() for file in service.get("env_file", [])
-    ]
-    assert all((deployed.folder / file).exists() for file in files)
 
 
 def test_every_probe_passes_even_on_the_standby_controller(deployed):

@@ -13,12 +13,12 @@ import pytest
 class S3Server:
     """`url` is a new bucket. `client` is boto3's, and so independent of the product."""
 
-    def __init__(self, patch):
+    def __init__(self, patch, host="127.0.0.1"):
         import boto3
 
         from tests.support.stack import free_address
 
-        self.address, self.bucket = free_address(), uuid.uuid4().hex
+        self.address, self.bucket = free_address().replace("127.0.0.1", host), uuid.uuid4().hex
         self.url, self._server = f"s3://{self.bucket}", None
         for name in [name for name in os.environ if name.startswith("AWS_")]:
             patch.delenv(name)
@@ -30,8 +30,8 @@ class S3Server:
             "AWS_EC2_METADATA_DISABLED": "true",
             "AWS_CONFIG_FILE": os.devnull,
             "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-            "NO_PROXY": "127.0.0.1",
-            "no_proxy": "127.0.0.1",
+            "NO_PROXY": host,
+            "no_proxy": host,
         }
         for name, value in variables.items():
             patch.setenv(name, value)

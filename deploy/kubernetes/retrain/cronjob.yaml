@@ -1,0 +1,49 @@
+# Retrains one city each day, and deploys the new model if it is better. Copy it for each city.
+apiVersion: batch/v1
+kind: CronJob
+metadata:
+  name: couponry-retrain-lima
+spec:
+  schedule: "30 9 * * *"
+  timeZone: Etc/UTC
+  concurrencyPolicy: Forbid
+  startingDeadlineSeconds: 3600
+  jobTemplate:
+    spec:
+      backoffLimit: 2
+      activeDeadlineSeconds: 14400  # a kill at any point leaves the city with a whole model
+      template:
+        spec:
+          restartPolicy: Never
+          automountServiceAccountToken: false
+          securityContext:
+            runAsNonRoot: true
+            fsGroup: 10001
+            fsGroupChangePolicy: OnRootMismatch
+            seccompProfile: {type: RuntimeDefault}
+          containers:
+            - name: retrain
+              image: couponry
+              args: [retrain, --config, couponry.toml, --city, lima]
+              env:  # libraries would start a thread for each of the node's cores
+                - {name: OMP_NUM_THREADS, value: "2"}
+                - {name: POLARS_MAX_THREADS, value: "2"}
+              envFrom:
+                - secretRef: {name: couponry-ledger}
+              resources:
+                requests: {cpu: "2", memory: 8Gi}
+                limits: {memory: 8Gi}
+              securityContext:
+                allowPrivilegeEscalation: false
+                readOnlyRootFilesystem: true
+                capabilities: {drop: [ALL]}
+              volumeMounts:
+                - {name: config, mountPath: /etc/couponry, readOnly: true}
+                - {name: secrets, mountPath: /run/secrets, readOnly: true}
+                - {name: tmp, mountPath: /tmp}
+                - {name: decisions, mountPath: /var/lib/couponry/decisions, readOnly: true}
+          volumes:
+            - {name: config, configMap: {name: couponry-admin}}
+            - {name: secrets, secret: {secretName: couponry-admin}}
+            - {name: tmp, emptyDir: {}}
+            - {name: decisions, persistentVolumeClaim: {claimName: couponry-decisions}}
