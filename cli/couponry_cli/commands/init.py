@@ -2,13 +2,17 @@
 
 import json
 import os
+from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from couponry.errors import InputError
 from couponry_cli.output import DEFAULT_CONFIG, ConfigOption, JsonFlag, print_json
+
+if TYPE_CHECKING:
+    from couponry.method.menu import Coupon, Menu
 
 _SERVERS = """\
 # Paths are relative to this file. Every key but a city's has a default.
@@ -27,24 +31,33 @@ decision_log = "state/decisions"   # what `couponry export` turns into a trainin
 _WITH_MODEL = """
 [cities.{city}]
 model = {model}
-min_average_price = {floor}        # the floor on the day's average price paid
-timezone = {timezone}              # the day starts at 06:00 there
-# max_daily_spend = 5000           # a cap on coupon spend, beside or in place of the floor
+{budget}
 
-# To keep collecting randomised data for the next model:
-# arms.main = {{ share = 0.9 }}
-# arms.explore = {{ strategy = "random", share = 0.1 }}
+# To keep learning while serving, and to measure what the coupons earn:
+# arms.main = {{ strategy = "adaptive", share = 0.95 }}
+# arms.holdout = {{ strategy = "holdout", share = 0.05 }}
 """
 _WITHOUT_MODEL = """
-# With no model yet, the city offers its prices at random, which collects a training log.
-# Put in your own prices and features.
+# With no model yet, the city makes offers at random within its budget, which collects a training
+# log. It personalises them once `couponry retrain` or `deploy` gives it a model.
+# Put in your own coupons and features.
 [cities.{city}]
-ladder = [8, 10, 12, 14, 16]
 features = {{ visits = "numeric", channel = "categorical" }}
-arms.explore = {{ strategy = "random" }}
-min_average_price = {floor}        # held once a model is deployed
-timezone = {timezone}              # the day starts at 06:00 there
+arms.explore = {{ strategy = "adaptive" }}
+{budget}
+{menu}
 """
+_MEANINGS = {
+    "min_average_price": "the floor on the day's average price paid",
+    "max_discount_rate": "the most of the day's gross to spend on coupons",
+    "max_daily_spend": "a cap on the day's spend, beside or in place of a floor or a rate",
+    "max_total_spend": "a campaign's sum",
+    "starts": "the first day with coupons",
+    "ends": "and the last",
+    "timezone": "the day starts at 06:00 there",
+}
+_LADDER = [8, 10, 12, 14, 16]
+_RATE = 0.05
 
 
 def register(app: typer.Typer) -> None:
@@ -56,8 +69,27 @@ def init(
     model: Annotated[
         Path | None, typer.Option(metavar="BUNDLE", help="Its bundle. Without one it explores.")
     ] = None,
+    menu: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="With no bundle, its menu of coupons.")
+    ] = None,
     min_average_price: Annotated[
-        float | None, typer.Option(metavar="P", help="Its floor; by default mid-ladder.")
+        float | None, typer.Option(metavar="P", help="Its floor; with no other budget, mid-ladder.")
+    ] = None,
+    max_discount_rate: Annotated[
+        float | None,
+        typer.Option(metavar="R", help="Its rate; for a menu with no other budget, 0.05."),
+    ] = None,
+    max_daily_spend: Annotated[
+        float | None, typer.Option(metavar="X", help="Its cap on a day's spend.")
+    ] = None,
+    max_total_spend: Annotated[
+        float | None, typer.Option(metavar="X", help="Its campaign's sum. It needs both dates.")
+    ] = None,
+    starts: Annotated[
+        str | None, typer.Option(metavar="DATE", help="Its first day with coupons.")
+    ] = None,
+    ends: Annotated[
+        str | None, typer.Option(metavar="DATE", help="Its last day with coupons.")
     ] = None,
     timezone: Annotated[str, typer.Option(metavar="ZONE", help="Its IANA time zone.")] = "UTC",
     config: ConfigOption = DEFAULT_CONFIG,
@@ -65,30 +97,49 @@ def init(
 ) -> None:
     """Write a commented config file that runs as it is.
 
-    Example: couponry init --city hangzhou --model models/monthly --min-average-price 13
+    Example: couponry init --city hangzhou --model models/monthly --max-discount-rate 0.05
     """
     import tomllib
 
     from couponry.config import Config
+    from couponry.config.menu_file import read_coupons
     from couponry.config.toml_file import validate
     from couponry.formats.bundle import Bundle
     from couponry.method.ladder import Ladder
-    from couponry.method.money import label
-    from couponry.method.rule import Rule
+    from couponry.method.menu import Menu
 
     if config.exists():
         raise InputError(f"{config} already exists; name another file with --config")
-    ladder = Bundle.read(model).ladder if model else Ladder.of([8, 16])
-    middle = (ladder.prices[0] + ladder.list_price) / 2
-    floor = Rule(ladder, middle if min_average_price is None else min_average_price).floor
+    if model and menu:
+        raise InputError("a bundle brings its own menu: give --model or --menu, not both")
+    offered = Bundle.read(model).menu if model else Ladder.of(_LADDER)
+    if menu:
+        coupons = read_coupons(menu)
+        offered = Menu(coupons, "basket" if any(c.least_basket_micros for c in coupons) else "none")
+    limits = {
+        "min_average_price": min_average_price,
+        "max_discount_rate": max_discount_rate,
+        "max_daily_spend": max_daily_spend,
+        "max_total_spend": max_total_spend,
+    }
+    given = {key: limit for key, limit in limits.items() if limit is not None}
+    settings = {**(given or _usual_limit(offered)), "starts": starts, "ends": ends}
+    budget = [
+        f"{f'{key} = {_toml(value)}':<34} # {_MEANINGS[key]}"
+        for key, value in (settings | {"timezone": timezone}).items()
+        if value is not None
+    ]
+    if max_daily_spend is None:
+        budget.append(f"{'# max_daily_spend = 5000':<34} # {_MEANINGS['max_daily_spend']}")
     path = Path(os.path.relpath(model, config.absolute().parent)).as_posix() if model else ""
     text = _SERVERS + (_WITH_MODEL if model else _WITHOUT_MODEL).format(
-        city=city if city.isascii() and city.isalnum() else _quoted(city),
-        model=_quoted(path),
-        floor=label(floor),
-        timezone=_quoted(timezone),
+        city=_key(city),
+        model=_toml(path),
+        budget="\n".join(budget),
+        menu="\n".join(map(_coupon_line, offered.coupons)) if menu else f"ladder = {_LADDER}",
     )
-    validate(Config, tomllib.loads(text), "the new config")
+    written = validate(Config, tomllib.loads(text), "the new config").cities[city]
+    written.budget.rate_rule(written.menu or offered)
     config.parent.mkdir(parents=True, exist_ok=True)
     config.write_text(text, encoding="utf-8")
     if as_json:
@@ -97,5 +148,27 @@ def init(
         print(f"Wrote {config}. Start it with: couponry serve --config {config}")
 
 
-def _quoted(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)
+def _usual_limit(menu: "Menu") -> dict[str, float]:
+    from couponry.method.ladder import Ladder
+
+    if isinstance(menu, Ladder):
+        return {"min_average_price": (menu.prices[0] + menu.list_price) / 2}
+    if menu.form == "none":
+        raise InputError(
+            "the menu's orders have no amounts to take a share of: "
+            "give --max-daily-spend or --max-total-spend"
+        )
+    return {"max_discount_rate": _RATE}
+
+
+def _coupon_line(coupon: "Coupon") -> str:
+    terms = [f"{term} = {_toml(v)}" for term, v in asdict(coupon).items() if v and term != "name"]
+    return f"coupons.{_key(coupon.name)} = " + (f"{{ {', '.join(terms)} }}" if terms else "{}")
+
+
+def _key(name: str) -> str:
+    return name if name.isascii() and name.isalnum() else _toml(name)
+
+
+def _toml(value: str | float) -> str:
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else f"{value:.15g}"

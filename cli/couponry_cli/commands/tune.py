@@ -8,23 +8,20 @@ import typer
 
 from couponry.errors import InputError
 from couponry_cli import output
-from couponry_cli.commands import simulate
+from couponry_cli.flag_groups import grouped
+from couponry_cli.scenario_options import Options, Scenarios
 
 _DEFAULT_SCENARIO = "delayed-purchases"
 
 
 def register(app: typer.Typer) -> None:
-    app.command(rich_help_panel=output.BUDGETS)(tune)
+    app.command(rich_help_panel=output.BUDGETS)(grouped(tune))
 
 
 def tune(
-    scenarios: simulate.Scenarios = None,
-    config: simulate.Config = None,
-    city: simulate.City = None,
-    bundle: simulate.BundleFolder = None,
-    curves: simulate.Curves = None,
-    min_average_price: simulate.Floor = None,
-    customers: simulate.Customers = None,
+    scenarios: Scenarios = None,
+    *,
+    overlay: Options,
     seeds: Annotated[
         int, typer.Option(min=1, metavar="N", help="Days to search on. Twice as many judge.")
     ] = 3,
@@ -40,17 +37,16 @@ def tune(
     from couponry_evaluation.simulation import tuning
     from couponry_evaluation.simulation.day_report import percent
 
-    if not (scenarios or config or city or bundle or curves):
+    if not (scenarios or overlay.has_customers):
         raise InputError("name a scenario, or a city with --config and --city")
-    names = scenarios or [_DEFAULT_SCENARIO]
-    chosen = simulate.choose(names, config, city, bundle, curves, min_average_price, customers)
-    if not scenarios and customers is None:
-        size = chosen[_DEFAULT_SCENARIO].customers
+    chosen = [overlay.load(name) for name in scenarios or [_DEFAULT_SCENARIO]]
+    if not scenarios and "customers" not in overlay.settings:
+        size = chosen[0].customers
         output.warn(f"assuming {size:,} customers a day; give the city's own with --customers")
     with output.progress() as progress:
-        tuned = tuning.tune(list(chosen.values()), seeds, trials, progress)
+        tuned = tuning.tune(chosen, seeds, trials, progress)
 
-    name = simulate.city_settings(config, city)[0] if config or city else "NAME"
+    name = overlay.city or "NAME"
     key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
     gains = tuned.gains.model_dump()
     lines = "\n".join([f"[cities.{key}.pid]", *(f"{gain} = {x}" for gain, x in gains.items())])

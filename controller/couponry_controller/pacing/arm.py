@@ -44,6 +44,7 @@ class ArmPacing:
         self._grid, self._usual = chooser.grid, chooser.usual
         self._summaries: deque[_Seen] = deque(maxlen=128)
         self._customers = 0.0
+        self._later_spends: Floats | None = None
 
     def start(self, past: list[PastArm], time: float) -> ArmState:
         self._summaries.clear()
@@ -73,7 +74,7 @@ class ArmPacing:
         if not (due and self._summaries and isinstance(self.chooser, Best)):
             return
         seen, self._summaries = self._summaries, deque(maxlen=self._summaries.maxlen)
-        curves = Curves.joined([some.curves for some in seen])
+        curves = Curves.joined([some.curves for some in seen]) if len(seen) > 1 else seen[0].curves
         # Rows are drawn in proportion to the customers whom they stand for.
         ends = np.repeat([some.weight for some in seen], [len(s.curves) for s in seen]).cumsum()
         count = min(len(curves), constants.LEARN_ROWS, self.chooser.block)
@@ -145,11 +146,19 @@ class ArmPacing:
         raised = limits.floor - (limits.floor - before) * math.exp(-share)
         state.floor_cost = max(state.floor_cost, min(raised, limits.rate_highest))
 
-    def spend(self, state: ArmState, sales: Sales, allowance: float) -> None:
-        """Pick the cost at which spend comes to `allowance` per customer."""
-        limits = self._limits
-        spends = _expected(state) @ (sales.ratios * limits.spends)
-        state.cap_cost = self._grid.cheapest(-spends, -allowance, limits.lowest, limits.cap_highest)
+    def expect_like(self, past: list[PastArm]) -> None:
+        """Take a campaign's later days to have the median crowd and uptake of these."""
+        days = [self._usual @ (day.crowd * day.ratios * self._limits.spends) for day in past]
+        self._later_spends = np.median(days, axis=0) if days else None
+
+    def cap_cost(self, state: ArmState, sales: Sales, allowance: float, later: float) -> float:
+        """The cost at which spend comes to `allowance` per customer. `later` is a `Purse`'s."""
+        limits, weights = self._limits, sales.ratios * self._limits.spends
+        spends = _expected(state) @ weights
+        if later:
+            usual = state.lasting @ weights if self._later_spends is None else self._later_spends
+            spends += later * (usual - spends)
+        return self._grid.cheapest(-spends, -allowance, limits.lowest, limits.cap_highest)
 
     def _floor(self, sales: Sales) -> float:
         """What the rate leaves of an order, at the size that orders turn out to have."""

@@ -7,6 +7,7 @@ themselves.
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from statistics import median
 
 import numpy as np
@@ -20,6 +21,14 @@ from couponry_controller.pacing.history import is_weekend
 _WEEK = 7
 
 
+@dataclass(frozen=True)
+class Purse:
+    left: float
+    """What to spend on the day's remaining customers."""
+    later: float
+    """The share of the customers under this limit who will come on later days."""
+
+
 class Caps:
     def __init__(
         self, config: CityConfig, day: int, volumes: Mapping[int, float], shape: Shape
@@ -31,25 +40,30 @@ class Caps:
         days = range(day, days.stop if self._total else day + 1)
         coming = coming_volumes(volumes, days) if self._total and shape.customers else None
         self._known = coming is not None
-        self._coming = np.ones(len(days)) if coming is None else coming
-        """Customers on this day and each later one; with no past to go by, as shares of today's."""
+        # With no past to go by, customers are counted in days like this one.
+        coming = np.ones(len(days)) if coming is None else coming
+        self._usual = float(coming[0])
+        self._later = np.r_[0.0, np.sort(coming[1:]).cumsum()][::-1]
+        """The customers of later days: all, all but the busiest day's, and so on."""
         steered = config.pacer != "fixed" and any(a.paced and a.share for a in config.arms.values())
         self._leeway = constants.CAMPAIGN_LEEWAY if steered else 1.0
 
-    def left(self, arrivals: Arrivals, committed: float, earlier: float) -> float:
-        """What to spend on the day's remaining customers."""
-        if not self._total:
-            return self._daily - committed
-        left = self._total * (1 - constants.CAMPAIGN_RESERVE) - earlier - committed
-        rest = 1 - self._shape.passed(arrivals.time)
-        customers = arrivals.remaining(self._shape) if self._known else rest
-        return min(self._part(left, customers), self._daily - committed)
+    def purses(self, arrivals: Arrivals, committed: float, earlier: float) -> list[Purse]:
+        """One for each limit in force."""
+        purses = [Purse(self._daily - committed, 0.0)] if self._daily < math.inf else []
+        if self._total:
+            left = self._total * (1 - constants.CAMPAIGN_RESERVE) - earlier - committed
+            rest = 1 - self._shape.passed(arrivals.time)
+            customers = max(arrivals.remaining(self._shape) if self._known else rest, 1e-9)
+            later = float(self._later[0])
+            purses.append(Purse(self._part(left, customers), later / (later + customers)))
+        return purses
 
     def share(self, arrivals: Arrivals | None, earlier: float) -> float | None:
         """The whole day's part of the campaign, which grows if the day is busier than usual."""
         if not self._total:
             return None
-        customers = float(self._coming[0])
+        customers = self._usual
         if arrivals and self._known:
             customers = max(customers, arrivals.whole(self._shape))
         return min(self._part(max(self._total - earlier, 0.0), customers), self._daily)
@@ -62,12 +76,12 @@ class Caps:
 
     def _part(self, left: float, customers: float) -> float:
         """Of `left`, for so many of today's customers. What the cap denies a day, others get."""
-        customers = max(customers, 1e-9)
+        if self._daily >= left:
+            return left * customers / (customers + float(self._later[0]))
         # Were the k busiest days held to the cap, the others would share the rest. The true k is
         # the one that gives them most.
-        sharing = customers + np.r_[0.0, np.sort(self._coming[1:]).cumsum()][::-1]
-        capped = np.arange(len(sharing)) * min(self._daily, max(left, 0.0))
-        return float(((left - capped) / sharing).max()) * customers
+        capped = np.arange(len(self._later)) * self._daily
+        return float(((left - capped) / (customers + self._later)).max()) * customers
 
 
 def coming_volumes(volumes: Mapping[int, float], days: range) -> Floats | None:

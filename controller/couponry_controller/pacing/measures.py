@@ -16,6 +16,7 @@ from couponry_controller.pacing.inputs import Traffic
 from couponry_controller.totals import Totals
 
 _PURCHASES, _GROSS, _DISCOUNTS, _OFFERS = range(4)
+_NOTHING = Totals()
 
 
 class Measures:
@@ -70,24 +71,26 @@ class Measures:
             if traffic.gross is None or traffic.discounts is None:
                 return None
             parts += [traffic.gross, traffic.discounts]
-        if not all(
-            len(part) == len(self._names) and 0 <= part.min() <= part.max() < np.inf
-            for part in parts
-        ):
+        if any(len(part) != len(self._names) for part in parts):
+            return None
+        given = np.concatenate(parts)
+        if not 0 <= given.min() <= given.max() < np.inf:
             return None
         if not modelled:
             return self.guessed(traffic.offers)
-        sales = self._vector(*parts[1:]) + self._vector(offers=traffic.offers)
+        sales = np.concatenate(parts[1:] + parts[:1] * self.sends, dtype=np.float64)
         return self.trimmed(sales, self.typical_order)
 
     def recorded(self, by_coupon: dict[str, Totals]) -> Floats:
         """The purchases in the ledger, as they were before any partial refund."""
-        cells = [by_coupon.get(name) or Totals() for name in self._names]
-        return self._vector(
-            [cell.purchases for cell in cells],
-            [(c.revenue_micros + c.refunded_micros + c.spend_micros) / MICROS for c in cells],
-            [cell.spend_micros / MICROS for cell in cells],
-        )
+        cells = [by_coupon.get(name, _NOTHING) for name in self._names]
+        sales: list[float] = [cell.purchases for cell in cells]
+        if self._sized:
+            sales += [
+                (c.revenue_micros + c.refunded_micros + c.spend_micros) / MICROS for c in cells
+            ]
+            sales += [cell.spend_micros / MICROS for cell in cells]
+        return np.array(sales + [0.0] * (self.size - len(sales)), np.float64)
 
     def trimmed(self, sales: Floats, typical_order: float) -> Floats:
         """Scale down the money of coupons whose few purchases hold a huge order."""
@@ -100,16 +103,16 @@ class Measures:
         return blocks.ravel()
 
     def order_under(self, ratios: Floats) -> float:
-        """The typical order, once corrected by `ratios`."""
+        """The typical order, raised if `ratios` say that orders are larger."""
+        if not self._sized:
+            return self.typical_order
         blocks = ratios.reshape(len(self._kept), -1)
-        larger = float((blocks[_GROSS] / blocks[_PURCHASES]).mean()) if self._sized else 1.0
-        return self.typical_order * max(larger, 1.0)
+        return self.typical_order * max(float(blocks[_GROSS].sum() / blocks[_PURCHASES].sum()), 1.0)
 
     def corrected(self, prior: Floats, observed: Floats, predicted: Floats) -> Floats:
         """Observed over predicted sales, drawn towards `prior` where purchases are few."""
-        ratios, seen, due = (
-            vector.reshape(len(self._kept), -1).copy()
-            for vector in (prior, observed, predicted * prior)
+        ratios, seen, due = np.array([prior, observed, predicted * prior]).reshape(
+            3, len(self._kept), -1
         )
         more = _shrunk(seen[_PURCHASES], due[_PURCHASES])
         ratios[_PURCHASES] *= more

@@ -9,10 +9,8 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
 from couponry.config import CityConfig
-from couponry.method.curves import as_curves
 from couponry.method.days import Day
 from couponry.method.menu import Menu
 from couponry_controller.pacing import constants
@@ -46,7 +44,6 @@ class CityPacing:
     ) -> None:
         """`samples` has the bundle's held-out curves for each paced arm that has a model."""
         self._config, self._offer_seconds = config, offer_seconds or 60 * config.offer_minutes
-        samples = {n: replace(s, curves=as_curves(s.curves, menu)) for n, s in samples.items()}
         self._state = load(state, menu)
         if not self._state.knows(sample.version for sample in samples.values()):
             self._state.typical_order = typical_order(menu, samples)
@@ -65,9 +62,6 @@ class CityPacing:
     def observe(self, day: int, now: float, arm: str, traffic: Traffic) -> None:
         """Take in an engine's summary. One for another day, arm or menu is ignored."""
         today, measures = self._state.today, self._limits.measures
-        if traffic.curves is not None:
-            curves = as_curves(traffic.curves, self.rule.menu) if len(traffic.curves) else None
-            traffic = replace(traffic, curves=curves)
         if not today or today.number != day or arm not in today.sales:
             return
         customers, expected = float(traffic.offers.sum()), measures.predicted(traffic)
@@ -224,6 +218,8 @@ class CityPacing:
             if name in started or rebudgeted:
                 customers = self._shape.customers * limits.paced[name]
                 arm.plan(today.arms[name], self._past(name), customers)
+            if config.max_total_spend:
+                arm.expect_like(past_arms(self._state.past, name, arm.chooser.version))
             if config.pacer != "pid":
                 today.arms[name].pid = None
         if started or rebudgeted:
@@ -252,13 +248,17 @@ class CityPacing:
         return None if silence is None else Report(silence, new)
 
     def _pace_cap(self, today: Today, totals: DayTotals, earlier_spend: float) -> None:
-        if self._config.has_cap:
-            committed = self._limits.committed(totals, today.sales)
-            left = self._caps.left(today.arrivals, committed, earlier_spend)
-            customers = today.arrivals.remaining(self._shape)
-            allowance = self._limits.allowance(left, customers, today.sales)
-            for name, arm in self._arms.items():
-                arm.spend(today.arms[name], today.sales[name], allowance)
+        if not self._config.has_cap:
+            return
+        limits, customers = self._limits, today.arrivals.remaining(self._shape)
+        for state in today.arms.values():
+            state.cap_cost = limits.lowest
+        committed = limits.committed(totals, today.sales)
+        for purse in self._caps.purses(today.arrivals, committed, earlier_spend):
+            allowance = limits.allowance(purse.left, customers, today.sales)
+            for name, state in today.arms.items():
+                cost = self._arms[name].cap_cost(state, today.sales[name], allowance, purse.later)
+                state.cap_cost = max(state.cap_cost, cost)
 
     def _pace_rate(self, today: Today, name: str, totals: DayTotals, new: Report | None) -> None:
         limits, arm = self._limits, self._arms[name]

@@ -160,11 +160,11 @@ class Sales:
 
     def held(self, measures: Measures, by_coupon: dict[str, Totals]) -> float:
         """Awaited discounts that the totals do not hold yet, of offers that can still be used."""
+        usable = math.inf if self.lots is None else sum(lot.discounts for lot in self.lots)
+        if not usable:
+            return 0.0
         arrived = np.maximum(measures.recorded(by_coupon) - self.counted, 0.0)
-        awaited = float(np.maximum(self.awaited() - arrived, 0.0) @ measures.discounts)
-        if self.lots is None:
-            return awaited
-        return min(awaited, sum(lot.discounts for lot in self.lots))
+        return min(float(np.maximum(self.awaited() - arrived, 0.0) @ measures.discounts), usable)
 
     def settled(self, measures: Measures) -> Settled:
         return Settled(float(self.due @ measures.purchases), float(self.seen @ measures.purchases))

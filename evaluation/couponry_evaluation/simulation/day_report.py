@@ -14,9 +14,10 @@ from couponry_evaluation.simulation.scenario import Scenario
 
 _COLOURS = {"forecast": "tab:blue", "pid": "tab:orange", "fixed": "tab:gray"}
 _LEGEND = (
-    "Miss: the mean distance of the day's average price from the floor. Revenue: against a "
-    "constant λ that ends at the same average price. Other price: customers whose price is not "
-    "the one that the best constant λ would have given them."
+    "Miss: the mean distance of the day's average price from the floor, or of its discount rate "
+    "from the limit, in points. Revenue, or another objective: against a constant λ that is as "
+    "generous. Other price: customers whose coupon is not the one that the best constant λ would "
+    "have given them."
 )
 
 
@@ -33,10 +34,11 @@ def percent(share: float, digits: int = 3) -> str:
 
 def table(runs: list[Simulated]) -> tuple[list[str], list[list[str]]]:
     """A header, and a row for each scenario and pacer."""
-    objectives = {run.scenario.objective for run in runs}
+    objectives = {result.days[0].objective for run in runs for result in run.results.values()}
     objective = objectives.pop().capitalize() if len(objectives) == 1 else "Objective"
     header = ["Scenario", "Pacer", "Miss", "Worst miss", "Days below", objective, "Other price"]
     capped = any(run.scenario.max_daily_spend for run in runs)
+    campaign = any(run.scenario.max_total_spend for run in runs)
     rows = [
         [
             run.name,
@@ -47,11 +49,12 @@ def table(runs: list[Simulated]) -> tuple[list[str], list[list[str]]]:
             percent(result.revenue_share),
             percent(result.prices_differ, 1),
             *([percent(result.cap_used, 2), percent(result.most_cap_used, 2)] if capped else []),
+            *([percent(result.total_used, 2)] if campaign else []),
         ]
         for run in runs
         for pacer, result in run.results.items()
     ]
-    return header + (["Cap used", "At most"] if capped else []), rows
+    return header + ["Cap used", "At most"] * capped + ["Sum used"] * campaign, rows
 
 
 def report(runs: list[Simulated]) -> Report:
@@ -70,17 +73,35 @@ def report(runs: list[Simulated]) -> Report:
     return page
 
 
+@dataclass(frozen=True)
+class _Shown:
+    figure: str
+    """Of an `Outcome`."""
+    limit: float
+
+
+def _shown(scenario: Scenario) -> _Shown:
+    city = scenario.city()
+    if city.max_total_spend or not city.has_rate:
+        return _Shown("spend", city.max_total_spend or scenario.days * (city.max_daily_spend or 0))
+    if city.min_average_price:
+        return _Shown("average_price", city.min_average_price)
+    return _Shown("discount_rate", city.max_discount_rate or 0.0)
+
+
 def _draw(figure: Figure, run: Simulated) -> None:
-    prices, lams = figure.subplots(1, 2)
+    (standings, lams), shown, hours = (
+        figure.subplots(1, 2),
+        _shown(run.scenario),
+        24 * run.scenario.days,
+    )
     days = {pacer: result.days[0] for pacer, result in run.results.items()}
     for pacer, day in days.items():
-        every = slice(None, None, len(day.hours) // 500 + 1)
         style = {"color": _COLOURS[pacer], "linewidth": 1.2, "label": pacer}
-        prices.plot(day.hours[every], day.average_prices[every], **style)
-        lams.plot(day.hours[every], day.lams[every], **style)
+        standings.plot(day.hours, [getattr(made, shown.figure) for made in day.so_far], **style)
+        lams.plot(day.hours, day.lams, **style)
     dashed = {"color": "black", "linestyle": "--", "linewidth": 0.8}
-    if floor := run.scenario.final_floor:
-        prices.axhline(floor, label="floor", **dashed)
+    standings.axhline(shown.limit, label="limit", **dashed)
     lams.axhline(day.optimal_lam, label="best constant λ", **dashed)
     # With the last few customers of a day, λ may leap far out of its usual range.
     usual = np.concatenate([day.lams[day.lams >= 0] for day in days.values()])
@@ -88,8 +109,11 @@ def _draw(figure: Figure, run: Simulated) -> None:
         bottom, top = min(usual.min(), day.optimal_lam), lams.get_ylim()[1]
         if top > limit:
             lams.set_ylim(max(bottom - 0.05 * limit, 0), limit)
-    for axes, title in ((prices, "Average price so far"), (lams, "λ")):
-        axes.set(title=title, xlabel="Hours since the day began", xlim=(0, 24))
-        axes.set_xticks(range(0, 25, 6))
+    for axes, title in (
+        (standings, f"{shown.figure.replace('_', ' ').capitalize()} so far"),
+        (lams, "λ"),
+    ):
+        axes.set(title=title, xlabel="Hours since the start", xlim=(0, hours))
+        axes.set_xticks(range(0, hours + 1, hours // 4))
         axes.ticklabel_format(axis="y", useOffset=False)
         axes.legend(fontsize=8)

@@ -1,58 +1,79 @@
-"""The purchases and refunds of a simulated day, on their way to the ledger."""
+"""The purchases, refunds and sendings of a simulated day, on their way to the ledger."""
+
+from collections.abc import Mapping
 
 import numpy as np
 
 from couponry.arrays import Floats, Ints
-from couponry.method.ladder import Ladder
-from couponry.method.money import MICROS, label
+from couponry.method.menu import Menu
+from couponry.method.money import MICROS
 from couponry_controller.totals import Totals
 from couponry_evaluation.simulation.scenario import Period
 from couponry_evaluation.simulation.world import Crowd
 
 _DRAIN_SECONDS = 600.0
-_PURCHASES, _HALVED, _RETURNED, _WAITED = range(4)
+_SUMS = _PURCHASES, _REVENUE, _DISCOUNTS, _RETURNED, _WAITED, _REFUNDED, _SENDING = range(7)
 
 
 class PurchaseFeed:
-    def __init__(self, crowd: Crowd, ladder: Ladder, ticks: Floats, gaps: list[Period]) -> None:
-        """Nothing is reported during `gaps`."""
-        self._crowd, self._ladder = crowd, ladder
+    def __init__(self, crowd: Crowd, menu: Menu, ticks: Floats, gaps: list[Period]) -> None:
+        """No purchase or refund is reported during `gaps`."""
+        self._crowd, self._menu, self._ticks = crowd, menu, ticks
         bought = crowd.times + crowd.delays
-        arrives, refund_arrives = _held(bought, gaps), _held(bought + crowd.refund_delays, gaps)
-        self._waits = arrives - crowd.times
-        self._arrives, self._refund_arrives, self._ticks = arrives, refund_arrives, ticks
-        # What reaches the ledger just before each tick; the last row is after the day.
-        self._coming = np.zeros((len(ticks) + 1, 4, len(ladder)))
-        self._recorded = np.zeros((4, len(ladder)))
+        self._arrives = _held(bought, gaps)
+        self._refund_arrives = _held(bought + crowd.refund_delays, gaps)
+        # What reaches the ledger just before each tick; the last row is after them all.
+        self._coming = np.zeros((len(ticks) + 1, len(_SUMS), len(menu)))
+        self._recorded = np.zeros((len(_SUMS), len(menu)))
         self._read = 0
 
-    def offer(self, first: int, places: Ints) -> None:
-        """Offer these prices to the customers from `first` on."""
-        crowd, rows = self._crowd, np.arange(first, first + len(places))
-        buys = crowd.luck[first : first + len(places)] < crowd.chances[rows, places]
-        rows, places = rows[buys], places[buys]
-        ticks = self._ticks.searchsorted(self._arrives[rows], "right")
-        np.add.at(self._coming[:, _PURCHASES], (ticks, places), 1.0)
-        np.add.at(self._coming[:, _WAITED], (ticks, places), self._waits[rows])
-        refunded = crowd.refunded[rows]
-        if refunded.any():
-            ticks = self._ticks.searchsorted(self._refund_arrives[rows], "right")
-            np.add.at(self._coming[:, _HALVED], (ticks, places), refunded == 0.5)
-            np.add.at(self._coming[:, _RETURNED], (ticks, places), refunded == 1)
+    def offer(self, first: int, places: Ints, summarised: Floats) -> None:
+        """Offer coupons to the customers from `first` on, which engines report at these times."""
+        crowd, rows = self._crowd, slice(first, first + len(places))
+        offered = crowd.truth[rows].at(places)
+        if offered.sending.any():
+            self._add(summarised, places, {_SENDING: (offered.sending[:, 0] * MICROS).round()})
+        buys = np.flatnonzero(crowd.luck[rows] < offered.conversions[:, 0])
+        if not len(buys):
+            return
+        sold, places, buys = offered[buys], places[buys], first + buys
+        discounts = (sold.discounts[:, 0] * MICROS).round()
+        paid, arrives = (sold.baskets[:, 0] * MICROS).round() - discounts, self._arrives[buys]
+        waits = arrives - crowd.times[buys]
+        self._add(
+            arrives, places, {_PURCHASES: 1, _REVENUE: paid, _DISCOUNTS: discounts, _WAITED: waits}
+        )
+        if (shares := crowd.refunded[buys]).any():
+            back, whole = np.floor(paid * shares), 1.0 * (shares == 1)
+            changes = {_PURCHASES: -whole, _REVENUE: -back, _DISCOUNTS: -discounts * whole}
+            changes |= {_RETURNED: whole, _REFUNDED: back * (1 - whole)}
+            self._add(self._refund_arrives[buys], places, changes)
 
     def totals(self, tick: int) -> dict[str, Totals]:
         """What the ledger holds at a tick. Ticks are asked for in order."""
         self._recorded += self._coming[self._read : tick + 1].sum(axis=0)
         self._read = tick + 1
-        top, totals = self._ladder.micros[-1], {}
-        for price, column in zip(self._ladder.micros, self._recorded.T.tolist(), strict=True):
-            made, halved, returned, waited = column
-            kept = int(made - returned)
-            revenue = kept * price - int(halved) * (price // 2)
-            totals[label(price / MICROS)] = Totals(
-                kept, revenue, kept * (top - price), int(returned), waited, kept * price - revenue
+        return {
+            name: Totals(
+                purchases=int(sums[_PURCHASES]),
+                revenue_micros=int(sums[_REVENUE]),
+                spend_micros=int(sums[_DISCOUNTS]),
+                fully_refunded=int(sums[_RETURNED]),
+                delay_seconds=sums[_WAITED],
+                refunded_micros=int(sums[_REFUNDED]),
+                sending_micros=int(sums[_SENDING]),
             )
-        return totals
+            for name, sums in zip(self._menu.names, self._recorded.T.tolist(), strict=True)
+        }
+
+    def spend(self, tick: int) -> float:
+        cells = self.totals(tick).values()
+        return sum(cell.spend_micros + cell.sending_micros for cell in cells) / MICROS
+
+    def _add(self, times: Floats, places: Ints, changes: Mapping[int, Floats | int]) -> None:
+        ticks = self._ticks.searchsorted(times, "right")
+        for kind, change in changes.items():
+            np.add.at(self._coming[:, kind], (ticks, places), change)
 
 
 def _held(times: Floats, gaps: list[Period]) -> Floats:

@@ -1,82 +1,98 @@
-"""What a day sold, and what the best constant λ would have sold to the same people."""
+"""What some days sold, and what the best constant λ would have sold to the same people."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from couponry.arrays import Floats, Ints
 from couponry.method.ladder import Ladder
-from couponry.method.rule import Rule
 from couponry_evaluation.simulation.scenario import Scenario
-from couponry_evaluation.simulation.world import Crowd
+from couponry_evaluation.simulation.world import World
 
 _HALVINGS = 40
+_ROUNDING = 1e-12
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """A whole day, net of refunds, once every report is in."""
+class Outcome(NamedTuple):
+    """Net of refunds, once every report is in."""
 
     purchases: float
-    revenue: float
+    gross: float
     spend: float
-    objective: float
 
     @property
     def average_price(self) -> float:
-        return self.revenue / self.purchases if self.purchases > 0 else np.nan
+        return (self.gross - self.spend) / self.purchases if self.purchases > 0 else np.nan
+
+    @property
+    def discount_rate(self) -> float:
+        return self.spend / self.gross if self.gross > 0 else np.nan
 
 
 class Hindsight:
-    def __init__(self, scenario: Scenario, ladder: Ladder, crowd: Crowd) -> None:
-        self._scenario, self._crowd = scenario, crowd
-        self.rule = Rule(ladder, ladder.list_price, scenario.objective, scenario.unit_cost)
-        self._everyone = np.arange(len(crowd.times))
-        top = ladder.list_price
-        self._costs = max(self.rule.shadow_cost(0.0), -100 * top), top
-        self._ends = [self._choose(cost, self._everyone) for cost in self._costs]
-        floor, cap = scenario.final_floor or 0.0, scenario.max_daily_spend or np.inf
-        self.cost, self.places = self._least_cost(
-            lambda day: day.revenue >= floor * day.purchases and day.spend <= cap, expected=False
+    def __init__(self, scenario: Scenario, world: World) -> None:
+        self._crowd, self._city = world.measured, scenario.city()
+        menu, city, typical = world.menu, self._city, world.sample.curves.typical_order()
+        rate_rule, cap_rule = (
+            city.budget.rate_rule(menu, typical),
+            city.budget.cap_rule(menu, typical),
         )
-        """The least constant shadow cost that would have kept the budget, and its prices."""
+        self.rule = cap_rule if city.has_cap else rate_rule
+        """The rule that engines apply."""
+        # The cap's rule reaches every cost, and gives the same offers unless baskets vary.
+        apart = self.rule.objective == "conversions" and not menu.list_price
+        self._searched = self.rule if apart else cap_rule
+        self._everyone = np.arange(len(self._crowd.times))
+        self._costs = max(self.rule.shadow_cost(0.0), -100 * self.rule.scale), self._searched.floor
+        self._ends = [self._choose(cost, self._everyone) for cost in self._costs]
+        cap = min(scenario.days * (city.max_daily_spend or np.inf), city.max_total_spend or np.inf)
+        within = _within(city.min_average_price, city.max_discount_rate, cap)
+        self.cost, self.places = self._least_cost(within, expected=False)
+        """The least constant shadow cost that would have kept the budget, and its offers."""
         self.optimum = self.outcome(self.places)
 
-    def outcome(self, places: Ints, expected: bool = False) -> Outcome:
-        return self._total(self._sums(self._everyone, places, expected))
+    def outcome(self, places: Ints, expected: bool = False, rows: slice = slice(None)) -> Outcome:
+        return Outcome(*self._sums(self._everyone[rows], places[rows], expected).tolist())
+
+    def objective(self, outcome: Outcome) -> float:
+        city = self._city
+        if self.rule.objective == "conversions":
+            return outcome.purchases
+        kept = outcome.gross * (city.margin or 1.0) - city.unit_cost * outcome.purchases
+        return kept - outcome.spend
 
     def objective_share(self, places: Ints) -> float:
-        """The objective of these prices, over that of a constant λ with the same average price.
+        """The objective of these offers, over that of a constant λ that is as generous.
 
-        Both are taken in expectation, so that neither side gains from lucky purchases.
+        That is one with the same average price on a ladder, and otherwise the same rate or, under
+        a cap, spend. Both are taken in expectation, so that neither gains from lucky purchases.
         """
-        own = self.outcome(places, expected=True)
+        own, city = self.outcome(places, expected=True), self._city
         if not own.purchases:
             return np.nan
-        price = own.average_price * (1 - 1e-12)
-        _, constant = self._least_cost(lambda day: day.revenue >= price * day.purchases, True)
-        best = self.outcome(constant, expected=True).objective
-        return own.objective / best if best > 0 else np.nan
+        if isinstance(self.rule.menu, Ladder) and not city.max_total_spend:
+            within = _within(floor=own.average_price * (1 - _ROUNDING))
+        elif city.has_cap:
+            within = _within(cap=own.spend * (1 + _ROUNDING))
+        else:
+            within = _within(rate=own.discount_rate * (1 + _ROUNDING))
+        best = self.objective(self.outcome(self._least_cost(within, True)[1], expected=True))
+        return self.objective(own) / best if best > 0 else np.nan
 
-    def running_average(self, places: Ints, times: Floats) -> Floats:
-        """The final average price of the offers made before each of `times`."""
-        purchases, revenue = self._sold(self._everyone, places, expected=False)
-        made = self._crowd.times.searchsorted(times)
-        counts = np.r_[0, purchases.cumsum()][made]
-        averages: Floats = np.r_[0, revenue.cumsum()][made] / np.where(counts, counts, np.nan)
-        return averages
+    def running(self, places: Ints, times: Floats) -> list[Outcome]:
+        """What finally came of the offers made before each of `times`."""
+        sums = np.pad(self._sold(self._everyone, places, False).cumsum(axis=1), ((0, 0), (1, 0)))
+        return [
+            Outcome(*made) for made in sums[:, self._crowd.times.searchsorted(times)].T.tolist()
+        ]
 
-    def _least_cost(self, enough: Callable[[Outcome], bool], expected: bool) -> tuple[float, Ints]:
-        """Bisect, each time on only the customers whose price differs between the two ends."""
-        (low, high), below, above = self._costs, self._ends[0], self._ends[1].copy()
-        if enough(self.outcome(below, expected)):
+    def _least_cost(self, within: Callable[[Outcome], bool], expected: bool) -> tuple[float, Ints]:
+        """Bisect, each time on only the customers whose coupon differs between the two ends."""
+        (low, high), below, above = self._costs, self._ends[0].copy(), self._ends[1].copy()
+        if within(self.outcome(below, expected)):
             return low, below
-        rows, below, sums = (
-            self._everyone,
-            below.copy(),
-            self._sums(self._everyone, above, expected),
-        )
+        rows, sums = self._everyone, self._sums(self._everyone, above, expected)
         for _ in range(_HALVINGS):
             rows = rows[below[rows] != above[rows]]
             cost = (low + high) / 2
@@ -84,32 +100,35 @@ class Hindsight:
             moved = np.flatnonzero(places != above[rows])
             lowered = sums + self._sums(rows[moved], places[moved], expected)
             lowered -= self._sums(rows[moved], above[rows[moved]], expected)
-            if enough(self._total(lowered)):
+            if within(Outcome(*lowered.tolist())):
                 high, above[rows], sums = cost, places, lowered
             else:
                 low, below[rows] = cost, places
         return high, above
 
     def _choose(self, cost: float, rows: Ints) -> Ints:
-        lam = self.rule.lam(cost) if cost > self._costs[0] else 0.0
-        crowd = self._crowd
-        return self.rule.choose(crowd.curves.take(rows, axis=0), lam, crowd.draws.take(rows))
+        lam = self._searched.lam(cost) if cost > self._costs[0] else 0.0
+        return self._searched.choose(self._crowd.curves[rows], lam, self._crowd.draws.take(rows))
 
-    def _sold(self, rows: Ints, places: Ints, expected: bool) -> tuple[Floats, Floats]:
-        """Each customer's purchases and revenue."""
+    def _sold(self, rows: Ints, places: Ints, expected: bool) -> Floats:
+        """A row for each field of `Outcome`, and a column for each customer."""
         crowd = self._crowd
-        chances = crowd.chances.take(rows * crowd.chances.shape[1] + places)
-        bought = (chances if expected else crowd.luck.take(rows) < chances).astype(np.float64)
-        refunded = crowd.refunded.take(rows)
-        return bought * (refunded < 1), bought * (1 - refunded) * self.rule.prices.take(places)
+        offered, refunded = crowd.truth[rows].at(places), crowd.refunded.take(rows)
+        chances, discounts = offered.conversions[:, 0], offered.discounts[:, 0]
+        kept = (chances if expected else crowd.luck.take(rows) < chances) * (1.0 * (refunded < 1))
+        gross = (offered.baskets[:, 0] - discounts) * (1 - refunded) + discounts
+        return np.array([kept, kept * gross, kept * discounts + offered.sending[:, 0]])
 
     def _sums(self, rows: Ints, places: Ints, expected: bool) -> Floats:
-        purchases, revenue = self._sold(rows, places, expected)
-        coupons = (self.rule.prices[-1] - self.rule.prices).take(places)
-        return np.array([purchases.sum(), revenue.sum(), (purchases * coupons).sum()])
+        sums: Floats = self._sold(rows, places, expected).sum(axis=1)
+        return sums
 
-    def _total(self, sums: Floats) -> Outcome:
-        purchases, revenue, spend = sums.tolist()
-        profit = revenue - self._scenario.unit_cost * purchases
-        objective = purchases if self._scenario.objective == "conversions" else profit
-        return Outcome(purchases, revenue, spend, objective)
+
+def _within(
+    floor: float | None = None, rate: float | None = None, cap: float = np.inf
+) -> Callable[[Outcome], bool]:
+    return lambda days: (
+        (floor is None or days.gross - days.spend >= floor * days.purchases)
+        and (rate is None or days.spend <= rate * days.gross)
+        and days.spend <= cap
+    )

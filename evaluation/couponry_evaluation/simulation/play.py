@@ -6,13 +6,14 @@ import numpy as np
 
 from couponry.arrays import Floats, Ints
 from couponry.config import EngineConfig, PacerName
+from couponry.method import exploration
+from couponry.method.curves import Curves
 from couponry.method.days import DAY_SECONDS, Day
-from couponry_controller.pacing import CityPacing, Sample, Traffic
+from couponry_controller.pacing import CityPacing, Traffic
 from couponry_evaluation.simulation.feed import PurchaseFeed
-from couponry_evaluation.simulation.scenario import Scenario
+from couponry_evaluation.simulation.scenario import ARM, Scenario
 from couponry_evaluation.simulation.world import Crowd, World
 
-_ARM = "main"
 _SUMMARY_ROWS = 256
 _PAST_TICK_SECONDS = 600.0  # past days only teach, so they need no finer steering
 
@@ -20,82 +21,110 @@ _PAST_TICK_SECONDS = 600.0  # past days only teach, so they need no finer steeri
 @dataclass(frozen=True)
 class Played:
     places: Ints
-    """The place on the ladder that each customer was offered."""
+    """The place on the menu that each customer was offered."""
     ticks: Floats
     lams: Floats
-    """λ from each tick on, or NaN while everyone got the list price."""
+    """λ from each tick on, or NaN while everyone got the baseline."""
 
 
 def play(scenario: Scenario, world: World, pacer: PacerName) -> Played:
-    """Play the past days, then the measured one."""
-    controller = _Controller(scenario, world, pacer)
-    usual = scenario.changed(
-        feed_gap=None,
-        outage=None,
-        floor_change=None,
-        tick_seconds=max(scenario.tick_seconds, _PAST_TICK_SECONDS),
+    """Play the past days, then the measured ones."""
+    city = _City(scenario, world, pacer)
+    for day, crowd in enumerate(world.past, start=-len(world.past)):
+        city.play(day, crowd, max(scenario.tick_seconds, _PAST_TICK_SECONDS))
+    crowd = world.measured
+    days = [
+        city.play(day, crowd[crowd.on(day)], scenario.tick_seconds) for day in range(scenario.days)
+    ]
+    return Played(
+        np.concatenate([day.places for day in days]),
+        np.concatenate([day.ticks for day in days]),
+        np.concatenate([day.lams for day in days]),
     )
-    for number, crowd in enumerate(world.past, start=1):
-        _play_day(usual, controller, crowd, number)
-    return _play_day(scenario, controller, world.today, len(world.past) + 1)
 
 
-class _Controller:
+class _City:
     def __init__(self, scenario: Scenario, world: World, pacer: PacerName) -> None:
-        self._scenario, self._pacer = scenario, pacer
-        self._samples = {_ARM: Sample("simulated", world.sample)}
-        self.ladder, self.floor = world.ladder, scenario.min_average_price
-        self.pacing = CityPacing(scenario.city(pacer, self.floor), self.ladder, self._samples)
+        self._scenario, self._pacer, self._menu = scenario, pacer, world.menu
+        self._samples = {} if scenario.model_rows == 0 else {ARM: world.sample}
+        self._rng = np.random.default_rng(len(world.measured.times))
+        self._config, self._changes = scenario.city(pacer, 0.0), scenario.changes_by(0.0)
+        self._pacing = CityPacing(self._config, self._menu, self._samples)
+        self._lam: float | None = None
+        self._was_down = False
+        self._yesterday: PurchaseFeed | None = None
+        self._spent_before_yesterday = 0.0
 
-    def restart(self, floor: float | None) -> None:
-        city, self.floor = self._scenario.city(self._pacer, floor), floor
-        self.pacing = CityPacing(city, self.ladder, self._samples, self.pacing.dump())
+    def play(self, index: int, crowd: Crowd, tick_seconds: float) -> Played:
+        """Play the day that is `index` days after the first measured one."""
+        scenario, start = self._scenario, index * DAY_SECONDS
+        day = Day(scenario.first_day + index, start, start + DAY_SECONDS)
+        ticks = start + np.arange(0.0, DAY_SECONDS, tick_seconds)
+        arrived = [*crowd.times.searchsorted(ticks).tolist(), len(crowd.times)]
+        # Engines do not tick with the controller: the latest summary is half a tick old.
+        reported = crowd.times + tick_seconds / 2
+        summarised = reported.searchsorted(ticks).tolist()
+        outage, hold = scenario.outage, EngineConfig().hold_seconds
+        gaps = [period for period in (scenario.feed_gap, outage) if period]
+        feed = PurchaseFeed(crowd, self._menu, np.r_[ticks, ticks + DAY_SECONDS], gaps)
+        places = np.full(len(crowd.times), self._menu.baseline)
+        counted, lams = np.zeros(len(crowd.times), bool), np.full(len(ticks), np.nan)
+        runs = day.number in self._config.campaign_days(day.number)
 
+        sent = 0
+        for tick, now in enumerate(ticks.tolist()):
+            unsent, sent = slice(sent, summarised[tick]), summarised[tick]
+            if outage and outage.start <= now < outage.end:
+                self._was_down, self._lam = True, self._lam if now < outage.start + hold else None
+            else:
+                self._restart_if_due(now)
+                if len(rows := unsent.start + np.flatnonzero(counted[unsent])):
+                    traffic = self._summary(crowd.curves[rows], places[rows])
+                    self._pacing.observe(day.number, now, ARM, traffic)
+                totals, earlier = {ARM: feed.totals(tick)}, self._spent_before_yesterday
+                earlier += self._yesterday.spend(len(ticks) + tick) if self._yesterday else 0.0
+                self._pacing.tick(day, now, totals, earlier)
+                stopped = self._pacing.cap_reached(day, now, totals, earlier)
+                self._lam = None if stopped else self._pacing.lam(ARM)
+            coming = slice(arrived[tick], arrived[tick + 1])
+            counted[coming] = self._lam is not None
+            if runs and self._lam is not None:
+                lams[tick] = self._lam
+                places[coming] = self._choose(crowd.curves[coming], crowd.draws[coming], self._lam)
+            if coming.stop > coming.start:
+                feed.offer(coming.start, places[coming], reported[coming])
+        if scenario.max_total_spend and runs:
+            if self._yesterday:
+                self._spent_before_yesterday += self._yesterday.spend(2 * len(ticks))
+            self._yesterday = feed
+        return Played(places, ticks, lams)
 
-def _play_day(scenario: Scenario, controller: _Controller, crowd: Crowd, number: int) -> Played:
-    day = Day(number, 0.0, DAY_SECONDS)
-    ticks = np.arange(0.0, DAY_SECONDS, scenario.tick_seconds)
-    arrived = [*crowd.times.searchsorted(ticks).tolist(), len(crowd.times)]
-    # Engines do not tick with the controller: the latest summary is half a tick old.
-    summarised = crowd.times.searchsorted(ticks - scenario.tick_seconds / 2).tolist()
-    outage, change, hold = scenario.outage, scenario.floor_change, EngineConfig().hold_seconds
-    gaps = [period for period in (scenario.feed_gap, outage) if period]
-    feed = PurchaseFeed(crowd, controller.ladder, ticks, gaps)
-    places = np.full(len(crowd.times), len(controller.ladder) - 1)
-    steered = np.zeros(len(crowd.times), bool)
-    lams = np.full(len(ticks), np.nan)
+    def _restart_if_due(self, now: float) -> None:
+        changes = self._scenario.changes_by(now)
+        if self._was_down or changes != self._changes:
+            self._config = self._scenario.city(self._pacer, now)
+            self._pacing = CityPacing(self._config, self._menu, self._samples, self._pacing.dump())
+            self._was_down, self._changes = False, changes
 
-    lam: float | None = None
-    sent, was_down = 0, False
-    for tick, now in enumerate(ticks.tolist()):
-        unsent, sent = slice(sent, summarised[tick]), summarised[tick]
-        if outage and outage.start <= now < outage.end:
-            was_down, lam = True, lam if now < outage.start + hold else None
+    def _choose(self, curves: Curves, draws: Floats, lam: float) -> Ints:
+        pacing = self._pacing
+        if self._scenario.strategy != "adaptive":
+            return pacing.rule.choose(curves, lam, draws)
+        if self._samples:
+            shares = exploration.chances(pacing.rule, curves, lam, pacing.sharpness(ARM), draws)
         else:
-            changed = change and now >= change.at_hour * 3600
-            floor = scenario.final_floor if changed else scenario.min_average_price
-            if was_down or floor != controller.floor:
-                controller.restart(floor)
-            pacing, was_down = controller.pacing, False
-            if (rows := steered[unsent]).any():
-                traffic = _summary(crowd.curves[unsent][rows], places[unsent][rows])
-                pacing.observe(number, now, _ARM, traffic)
-            totals = {_ARM: feed.totals(tick)}
-            pacing.tick(day, now, totals)
-            lam = None if pacing.cap_reached(day, now, totals) else pacing.lam(_ARM)
-        coming = slice(arrived[tick], arrived[tick + 1])
-        if lam is not None:
-            lams[tick], steered[coming] = lam, True
-            rule = controller.pacing.rule
-            places[coming] = rule.choose(crowd.curves[coming], lam, crowd.draws[coming])
-        if coming.stop > coming.start:
-            feed.offer(coming.start, places[coming])
-    return Played(places, ticks, lams)
+            shares = np.array([pacing.chances(ARM)])
+            shares = shares if curves.eligible is None else shares * curves.eligible
+        return exploration.draw(shares, self._rng.random(curves.conversions.shape))
 
-
-def _summary(curves: Floats, places: Ints) -> Traffic:
-    width = curves.shape[1]
-    expected = np.bincount(places, curves[np.arange(len(places)), places], width)
-    offers = np.bincount(places, minlength=width)
-    sample = curves[:: (len(curves) - 1) // _SUMMARY_ROWS + 1]
-    return Traffic(offers.astype(np.float64), np.asarray(expected, np.float64), sample)
+    def _summary(self, curves: Curves, places: Ints) -> Traffic:
+        width, offered = len(self._menu), curves.at(places)
+        offers = np.bincount(places, minlength=width).astype(np.float64)
+        if not self._samples:
+            return Traffic(offers, np.zeros(width))
+        expected, gross, discounts = (
+            np.bincount(places, (offered.conversions * each)[:, 0], width).astype(np.float64)
+            for each in (1.0, offered.baskets, offered.discounts)
+        )
+        sample = curves[:: (len(curves) - 1) // _SUMMARY_ROWS + 1]
+        return Traffic(offers, expected, sample, gross, discounts)

@@ -8,36 +8,41 @@ from typing import Any, get_args
 import numpy as np
 
 from couponry.arrays import Floats
-from couponry.config import PacerName
-from couponry.method.rule import Rule
+from couponry.config import Objective, PacerName
 from couponry.progress import Progress, silent
-from couponry_evaluation.simulation.hindsight import Hindsight
+from couponry_evaluation.simulation.hindsight import Hindsight, Outcome
 from couponry_evaluation.simulation.play import play
 from couponry_evaluation.simulation.scenario import Scenario
 from couponry_evaluation.simulation.world import build_world
 
 PACERS: tuple[PacerName, ...] = get_args(PacerName)
+_PLOTTED_TICKS = 500
 
 
 @dataclass(frozen=True)
 class DayResult:
-    """A figure that has no meaning, such as the miss of a city with no floor, is NaN."""
+    """One seed's measured days. A figure with no meaning, such as a miss with no rate, is NaN."""
 
     seed: int
     average_price: float
+    discount_rate: float
     miss: float
-    """From the floor; negative below it."""
+    """As a share of the floor, or for a rate of gross; negative over budget. The lowest day's."""
     cap_used: float
+    """On the highest day."""
+    total_used: float
+    objective: Objective
     revenue_share: float
-    """The objective, over that of a constant λ with the same average price."""
+    """The objective, over that of a constant λ that is as generous."""
     objective_deviation: float
     """From the optimum's objective. Overspending makes it positive."""
     prices_differ: float
-    """The share of customers whose price is not the optimum's."""
+    """The share of customers whose coupon is not the optimum's."""
     optimal_lam: float
     hours: Floats
     lams: Floats
-    average_prices: Floats
+    so_far: list[Outcome]
+    """What came of the offers made before each of `hours`."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class Result:
 
     @property
     def miss(self) -> float:
-        """The mean distance from the floor, on either side."""
+        """The mean distance from the floor or the rate, on either side."""
         return self._mean(lambda day: abs(day.miss))
 
     @property
@@ -72,6 +77,18 @@ class Result:
         return float(np.max([day.cap_used for day in self.days]))
 
     @property
+    def total_used(self) -> float:
+        return self._mean(lambda day: day.total_used)
+
+    @property
+    def least_total_used(self) -> float:
+        return float(np.min([day.total_used for day in self.days]))
+
+    @property
+    def most_total_used(self) -> float:
+        return float(np.max([day.total_used for day in self.days]))
+
+    @property
     def revenue_share(self) -> float:
         return self._mean(lambda day: day.revenue_share)
 
@@ -87,6 +104,10 @@ class Result:
     def average_price(self) -> float:
         return self._mean(lambda day: day.average_price)
 
+    @property
+    def discount_rate(self) -> float:
+        return self._mean(lambda day: day.discount_rate)
+
     def figures(self) -> dict[str, Any]:
         """Every property by name."""
         names = [name for name, value in vars(Result).items() if isinstance(value, property)]
@@ -99,39 +120,40 @@ class Result:
 
 
 class Trial:
-    """One seed's day, ready to be played by any pacer."""
+    """One seed's days, ready to be played by any pacer."""
 
     def __init__(self, scenario: Scenario, seed: int) -> None:
         self.scenario, self._seed = scenario, seed
         self._world = build_world(scenario, seed)
-        ladder = self._world.ladder
-        self._rule = Rule(
-            ladder,
-            scenario.final_floor or ladder.list_price,
-            scenario.objective,
-            scenario.unit_cost,
-        )
-        self._hindsight = Hindsight(scenario, ladder, self._world.today)
-        if scenario.max_daily_spend:
-            self._rule = self._hindsight.rule
+        self._hindsight = Hindsight(scenario, self._world)
 
     def run(self, pacer: PacerName, **settings: Any) -> DayResult:
         """`settings` may change how the pacer works, but not the day: `pid`, `safe_days`."""
-        scenario, hindsight = self.scenario, self._hindsight
+        scenario, hindsight, city = self.scenario, self._hindsight, self.scenario.city()
         played = play(scenario.changed(**settings), self._world, pacer)
-        outcome = hindsight.outcome(played.places)
+        outcome, best = hindsight.outcome(played.places), hindsight.objective(hindsight.optimum)
+        rows = map(self._world.measured.on, range(scenario.days))
+        days = [hindsight.outcome(played.places, rows=day) for day in rows]
+        if (rate := city.max_discount_rate) is None:
+            misses = [day.average_price / (city.min_average_price or np.nan) - 1 for day in days]
+        else:
+            misses = [rate - day.discount_rate for day in days]
+        plotted = slice(None, None, len(played.ticks) // _PLOTTED_TICKS + 1)
         return DayResult(
             seed=self._seed,
             average_price=outcome.average_price,
-            miss=outcome.average_price / (scenario.final_floor or np.nan) - 1,
-            cap_used=outcome.spend / (scenario.max_daily_spend or np.nan),
+            discount_rate=outcome.discount_rate,
+            miss=float(np.fmin.reduce(misses)),
+            cap_used=max(day.spend for day in days) / (city.max_daily_spend or np.nan),
+            total_used=outcome.spend / (city.max_total_spend or np.nan),
+            objective=hindsight.rule.objective,
             revenue_share=hindsight.objective_share(played.places),
-            objective_deviation=outcome.objective / (hindsight.optimum.objective or np.nan) - 1,
+            objective_deviation=hindsight.objective(outcome) / (best or np.nan) - 1,
             prices_differ=float(np.mean(played.places != hindsight.places)),
-            optimal_lam=self._rule.lam(hindsight.cost),
-            hours=played.ticks / 3600,
-            lams=played.lams,
-            average_prices=hindsight.running_average(played.places, played.ticks),
+            optimal_lam=hindsight.rule.lam(hindsight.cost),
+            hours=played.ticks[plotted] / 3600,
+            lams=played.lams[plotted],
+            so_far=hindsight.running(played.places, played.ticks[plotted]),
         )
 
 
@@ -141,7 +163,7 @@ def simulate(
     seeds: Iterable[int] = range(5),
     progress: Progress = silent,
 ) -> dict[PacerName, Result]:
-    """Play one day per seed with each pacer.
+    """Play the scenario once per seed with each pacer.
 
     >>> from couponry_evaluation.simulation import load_scenario
     >>> results = simulate(load_scenario("paper-hard"), ["pid", "fixed"], seeds=range(3))

@@ -1,16 +1,25 @@
-"""The scenario file. Hours count from the start of the city's day."""
+"""The scenario file. Hours count from the start of the first measured day."""
 
+import math
+from datetime import date, timedelta
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from couponry.config import CityConfig, Objective, PacerName, PidGains
 from couponry.config.toml_file import Section, read_toml, validate
 from couponry.errors import InputError, suggestion
-from couponry_evaluation.synthetic import Shape
+from couponry.method.menu import Form
+from couponry_evaluation.synthetic import Shape, SyntheticShop
 
 MAX_CUSTOMERS = 20_000_000
+LIMITS = ("min_average_price", "max_discount_rate", "max_daily_spend", "max_total_spend")
+CITY_KEYS = {*LIMITS, "objective", "unit_cost", "margin", "safe_days", "pid"}
+"""The keys that a scenario shares with a city's config."""
+ARM = "main"
+_SOURCES = ("synthetic", "shop", "bundle", "curves")
+_MONDAY = date(2026, 3, 2)
 _SHIPPED = Path(__file__).parent / "scenarios"
 _FROM_SIX = (
     *(3, 6, 7, 5.5, 5, 6, 6.5, 5.5, 5, 5, 6, 7.5),
@@ -19,9 +28,9 @@ _FROM_SIX = (
 
 
 class Period(Section):
-    from_hour: float = Field(default=0.0, ge=0, lt=24)
+    from_hour: float = Field(default=0.0, ge=0)
     """When it begins."""
-    hours: float = Field(default=24.0, gt=0, le=24)
+    hours: float = Field(default=24.0, gt=0, le=24 * 366)
     """How long it lasts."""
 
     @property
@@ -44,16 +53,16 @@ class Refunds(Section):
     share: float = Field(default=0.0, ge=0, lt=1)
     """The share of purchases that are refunded."""
     partial: float = Field(default=0.0, ge=0, le=1)
-    """The share of refunds that return half of the price, not all of it."""
+    """The share of refunds that return half of what was paid, not all of it."""
     delay_minutes: float = Field(default=60.0, ge=0)
     """The mean time from purchase to refund."""
 
 
-class FloorChange(Section):
-    at_hour: float = Field(gt=0, lt=24)
-    """When the floor changes. The whole day is judged against the new one."""
+class Change(Section):
+    at_hour: float = Field(gt=0)
+    """When the limit changes. The whole time is judged against the new one."""
     by: float = Field(gt=-1)
-    """The change, as a share of the floor."""
+    """The change, as a share of the limit."""
 
 
 class Scenario(Section):
@@ -65,28 +74,52 @@ class Scenario(Section):
         default=list(_FROM_SIX), min_length=1, max_length=1440
     )
     """Relative traffic in equal parts of the day. The default is a day from 06:00."""
+    days: int = Field(default=1, ge=1, le=366)
+    """The measured days, from a Monday on."""
+    weekly_traffic: list[Annotated[float, Field(gt=0, le=100)]] | None = Field(
+        default=None, min_length=7, max_length=7
+    )
+    """Each weekday's customers as a multiple of `customers`, from Monday on."""
     synthetic: Shape | None = None
-    """The demand of a synthetic city. With no bundle or curves, it is `logit`."""
+    """The demand of a synthetic city with a ladder. With no other source, it is `logit`."""
+    shop: Form | None = None
+    """The form of a synthetic shop with a menu."""
     bundle: str | None = None
     """A bundle, whose sample of curves the customers are drawn from."""
     curves: str | None = None
     """A table of curves to draw the customers from, as `couponry score` writes it."""
     min_average_price: float | None = Field(default=None, gt=0)
     """The floor."""
+    max_discount_rate: float | None = None
+    """The rate."""
     max_daily_spend: float | None = Field(default=None, gt=0)
-    """A cap on coupon spend."""
-    objective: Objective = "revenue"
-    """What to maximise."""
+    """A cap on each day's spend."""
+    max_total_spend: float | None = Field(default=None, gt=0)
+    """The sum of a campaign that lasts the measured days."""
+    objective: Objective | None = None
+    """What to maximise. By default revenue, or conversions for a menu with no money."""
+    margin: float | None = None
+    """For the `profit` objective, the share of gross that the cost of goods leaves."""
     unit_cost: float = Field(default=0.0, ge=0)
     """The cost of one sale, for the `profit` objective."""
     safe_days: float | None = Field(default=None, ge=0.5, lt=1)
     """The safety margin, as in a city's config."""
     pid: PidGains = PidGains()
     """Gains for the `pid` pacer."""
+    strategy: Literal["ldm-ir", "adaptive"] = "ldm-ir"
+    """How the arm picks a coupon."""
+    max_exploration_cost: float | None = None
+    """For `adaptive`, as in an arm's config."""
+    model_rows: int | None = Field(default=None, ge=0)
+    """For `adaptive`, the size of the model's log. With 0 the arm has no model."""
     start_error: float = Field(default=0.0, gt=-1, le=10)
-    """How far the bundle's λ is from the day's, as a share. It has no effect without a floor."""
+    """How far the bundle's λ is from the day's, as a share. It has no effect without a rate."""
     price_bias: float = Field(default=0.0, gt=-1, lt=1)
-    """True conversion is this share above the model's at the lowest price, and below at the top."""
+    """Conversion is this share over the model's with the dearest coupon, under with the least."""
+    order_bias: float = Field(default=0.0, gt=-1, le=10)
+    """Orders turn out this share larger than was predicted, or than the basket at the offer."""
+    order_tail: float | None = Field(default=None, gt=1)
+    """Each order is multiplied by a Pareto draw with this index and a mean of 1."""
     distinct_curves: int | None = Field(default=None, ge=1)
     """The model tells only this many kinds of customer apart."""
     purchase_delay_minutes: float = Field(default=0.0, ge=0)
@@ -94,44 +127,69 @@ class Scenario(Section):
     refunds: Refunds = Refunds()
     """Refunds, on every day."""
     surges: list[Surge] = []
-    """Times at which the measured day's crowd is not the usual one."""
+    """Times at which the crowd is not the usual one. One after the last day has no effect."""
     feed_gap: Period | None = None
     """No purchase is reported. The backlog then arrives, in order, over ten minutes."""
     outage: Period | None = None
-    """The controller is down. Engines hold λ for their default time, then offer the list price."""
-    floor_change: FloorChange | None = None
+    """The controller is down. Engines hold λ for their default time, then offer the baseline."""
+    floor_change: Change | None = None
     """An operator changes the floor, if there is one."""
+    budget_change: Change | None = None
+    """An operator changes every other limit."""
     past_days: int = Field(default=0, ge=0, le=28)
-    """Usual days that the pacer plays, and learns from, before the measured one."""
+    """Usual days that the pacer plays, and learns from, before the measured ones."""
     tick_seconds: float = Field(default=60.0, ge=1, le=3600)
     """How often the pacer steers."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        if sum(map(bool, (self.synthetic, self.bundle, self.curves))) > 1:
-            raise ValueError("give only one of synthetic, bundle and curves")
-        if not (self.min_average_price or self.max_daily_spend):
-            raise ValueError("give a budget: min_average_price, max_daily_spend or both")
+        if sum(bool(getattr(self, source)) for source in _SOURCES) > 1:
+            raise ValueError("give only one of synthetic, shop, bundle and curves")
+        if all(getattr(self, limit) is None for limit in LIMITS):
+            raise ValueError(f"give a budget: any of {', '.join(LIMITS)}")
         if not any(self.hourly_traffic):
             raise ValueError("hourly_traffic has no traffic in any hour")
         if self.outage and not self.outage.from_hour:
             raise ValueError("an outage needs a from_hour after 0, or engines never get a λ")
+        hours = [period.from_hour for period in (self.feed_gap, self.outage) if period]
+        hours += [change.at_hour for change in (self.floor_change, self.budget_change) if change]
+        if max(hours, default=0) >= 24 * self.days:
+            raise ValueError(f"hour {max(hours):g} is past the end of {self.days} measured day(s)")
+        if self.model_rows == 0 and self.strategy != "adaptive":
+            raise ValueError("only an adaptive arm can do without a model")
+        budget = self.city().budget
+        if self.shop:
+            budget.rate_rule(SyntheticShop(self.shop).menu)
         return self
 
     @property
-    def final_floor(self) -> float | None:
-        """The floor that the measured day is judged against."""
-        change = self.floor_change.by if self.floor_change else 0.0
-        return self.min_average_price and self.min_average_price * (1 + change)
+    def first_day(self) -> int:
+        """The first measured day's number. Days have dates only where the week matters."""
+        dated = self.weekly_traffic or self.max_total_spend
+        return _MONDAY.toordinal() if dated else self.past_days + 1
 
     def changed(self, **settings: Any) -> "Scenario":
         """A checked copy with other values for some keys."""
         return validate(Scenario, _overlaid(self.model_dump(), settings), "scenario")
 
-    def city(self, pacer: PacerName, floor: float | None) -> CityConfig:
-        shared = {"max_daily_spend", "objective", "unit_cost", "safe_days", "pid"}
-        settings = {"model": "simulated", "pacer": pacer, "min_average_price": floor}
-        return validate(CityConfig, self.model_dump(include=shared) | settings, "scenario")
+    def changes_by(self, seconds: float) -> list[Change | None]:
+        """For each of `LIMITS`, the change that has been made to it by then."""
+        changes = self.floor_change, *[self.budget_change] * 3
+        return [
+            change if change and seconds >= 3600 * change.at_hour else None for change in changes
+        ]
+
+    def city(self, pacer: PacerName = "forecast", seconds: float = math.inf) -> CityConfig:
+        """The settings at a time. The last ones are those that the days are judged against."""
+        settings = self.model_dump(include=CITY_KEYS, exclude_none=True)
+        for limit, change in zip(LIMITS, self.changes_by(seconds), strict=True):
+            if change and limit in settings:
+                settings[limit] *= 1 + change.by
+        if self.max_total_spend:
+            settings |= {"starts": _MONDAY, "ends": _MONDAY + timedelta(self.days - 1)}
+        arm = {"strategy": self.strategy, "max_exploration_cost": self.max_exploration_cost}
+        settings |= {"model": "simulated", "pacer": pacer, "arms": {ARM: arm}}
+        return validate(CityConfig, settings, "its city")
 
 
 def shipped_scenarios() -> list[str]:
@@ -157,6 +215,8 @@ def load_scenario(name_or_file: str | Path, **settings: Any) -> Scenario:
 
 
 def _overlaid(table: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
-    """A new source of customers replaces the old one."""
-    sources = dict.fromkeys(("synthetic", "bundle", "curves"))
-    return table | (sources if sources.keys() & settings.keys() else {}) | settings
+    """A new source of customers replaces the old one, and a floor or a rate replaces the other."""
+    for rivals in _SOURCES, LIMITS[:2]:
+        if any(settings.get(key) is not None for key in rivals):
+            table = table | dict.fromkeys(rivals)
+    return table | settings

@@ -40,7 +40,7 @@ class Tuning:
 
 
 def loss(result: Result) -> float:
-    """Higher gains hold the floor better but lose revenue, so the two count alike."""
+    """Higher gains hold the rate better but lose revenue, so the two count alike."""
     return result.miss + 1 - result.revenue_share
 
 
@@ -51,8 +51,11 @@ def tune(
 
     The best is then set against the first scenario's own gains, on twice as many other days.
     """
-    if not all(scenario.min_average_price for scenario in scenarios):
-        raise InputError("the gains steer the floor, so tuning needs a min_average_price")
+    if not all(scenario.city().has_rate for scenario in scenarios):
+        raise InputError(
+            "the gains steer a floor or a rate, so tuning needs a min_average_price or a "
+            "max_discount_rate"
+        )
     start = scenarios[0].pid
     plays, played = len(scenarios) * seeds * (trials + 6), 0
 

@@ -1,8 +1,6 @@
-"""Who comes on a simulated day, and what each would do. Every pacer meets the same people."""
+"""Who comes on simulated days, and what each would do. Every pacer meets the same people."""
 
-from dataclasses import dataclass
-from functools import lru_cache
-from pathlib import Path
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -10,142 +8,189 @@ from scipy.special import ndtr
 
 from couponry.arrays import Floats, Ints
 from couponry.errors import InputError
-from couponry.formats.bundle import Bundle
+from couponry.method.curves import Curves, terms_of
 from couponry.method.days import DAY_SECONDS
-from couponry.method.ladder import Ladder
+from couponry.method.menu import Menu
 from couponry.method.rule import Rule
 from couponry.method.solver import solve
-from couponry_evaluation.simulation.scenario import MAX_CUSTOMERS, Scenario, Surge
-from couponry_evaluation.synthetic import SyntheticCity
-from couponry_training.solving import read_curves
+from couponry_controller.pacing import Sample
+from couponry_evaluation.simulation.population import population_of
+from couponry_evaluation.simulation.scenario import MAX_CUSTOMERS, Scenario
 
-_POPULATION = 100_000
 _SAMPLE = 10_000
 _MINUTES = 1440
 _STEEPEST_TILT = 3.0
+_AMOUNT_SPREAD = 0.7  # of the logarithm of an order that is known only after its purchase
 
 
 @dataclass(frozen=True)
 class Crowd:
-    """A day's customers, in order of arrival. Times are seconds."""
+    """Customers, in order of arrival. Times are seconds since the first measured day began."""
 
     times: Floats
-    curves: Floats
+    curves: Curves
     """What the model predicts."""
-    chances: Floats
-    """The true chance of a purchase at each price."""
+    truth: Curves
+    """The true chance of a purchase, and the very order and discount that it would bring."""
     draws: Floats
     """For `Rule.choose`."""
     luck: Floats
-    """A customer buys at any price whose chance is above this."""
+    """A customer buys with any coupon whose chance is above this."""
     delays: Floats
     refunded: Floats
-    """The share of the price that would be refunded: 0, a half or 1."""
+    """The share of what was paid that would be refunded: 0, a half or 1."""
     refund_delays: Floats
+
+    def __getitem__(self, rows: slice) -> "Crowd":
+        return Crowd(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def on(self, day: int) -> slice:
+        """The rows of a day, counted from the first measured one."""
+        return slice(
+            *self.times.searchsorted([day * DAY_SECONDS, (day + 1) * DAY_SECONDS]).tolist()
+        )
 
 
 @dataclass(frozen=True)
 class World:
-    ladder: Ladder
-    sample: Floats
+    menu: Menu
+    sample: Sample
     """The bundle's held-out curves: all that a pacer knows of the city at first."""
     past: list[Crowd]
-    today: Crowd
+    measured: Crowd
 
 
 def build_world(scenario: Scenario, seed: int) -> World:
     rng = np.random.default_rng(seed)
-    ladder, truth = _population(scenario, rng)
-    truth = truth[np.argsort(1 - truth[:, -1] / np.maximum(truth.max(axis=1), 1e-12))]
-    model = _coarsened(truth, scenario.distinct_curves) if scenario.distinct_curves else truth
-    truth = np.minimum(truth * (1 - scenario.price_bias * _steps(ladder)), 1.0)
-    model, truth = model.astype(np.float32), truth.astype(np.float32)
+    population = population_of(scenario, rng)
+    menu, curves = population.menu, population.curves
+    best = np.maximum(curves.conversions.max(axis=1), 1e-12)
+    curves = curves[np.argsort(1 - curves.conversions[:, menu.baseline] / best)]
+    believed = curves.conversions
+    if scenario.distinct_curves:
+        believed = _coarsened(believed, scenario.distinct_curves)
+    steps = _steps(curves)
+    chances = np.minimum(curves.conversions * (1 - scenario.price_bias * steps), 1.0)
+    model = replace(curves, conversions=believed.astype(np.float32))
+    people = _People(scenario, menu, model, chances.astype(np.float32), rng)
 
-    today = _crowd(scenario, scenario.surges, model, truth, rng)
-    past = [_crowd(scenario, [], model, truth, rng) for _ in range(scenario.past_days)]
-    sample = model if scenario.bundle else rng.permutation(model)[:_SAMPLE]
-    if scenario.start_error and scenario.min_average_price:
-        rule = Rule(ladder, scenario.min_average_price, scenario.objective, scenario.unit_cost)
-        sample = _tilted(sample, rule, solve(today.curves, rule).lam * (1 + scenario.start_error))
-    return World(ladder, sample, past, today)
-
-
-def _population(scenario: Scenario, rng: np.random.Generator) -> tuple[Ladder, Floats]:
-    if scenario.bundle:
-        bundle = Bundle.read(scenario.bundle)
-        return bundle.ladder, bundle.curves
-    if scenario.curves:
-        path = Path(scenario.curves)
-        return _table(path, path.stat().st_mtime_ns if path.exists() else 0)
-    city = SyntheticCity(scenario.synthetic or "logit", features=0)
-    return city.ladder, city.curves(city.customers(_POPULATION, rng))
-
-
-@lru_cache(maxsize=1)
-def _table(path: Path, _modified: int) -> tuple[Ladder, Floats]:
-    """Read once for all seeds."""
-    return read_curves(path)
+    measured = people.crowd(range(scenario.days))
+    past = [people.crowd(range(day, day + 1)) for day in range(-scenario.past_days, 0)]
+    sample = people.known(
+        model if scenario.bundle else model[rng.permutation(len(model))[:_SAMPLE]]
+    )
+    city = scenario.city(seconds=0.0)
+    if scenario.start_error and city.has_rate:
+        rule = city.budget.rate_rule(menu, sample.typical_order())
+        lam = solve(measured.curves, rule).lam * (1 + scenario.start_error)
+        sample = _tilted(sample, steps, rule, lam)
+    rows = population.model_rows if scenario.model_rows is None else scenario.model_rows
+    return World(menu, Sample("simulated", sample, rows), past, measured)
 
 
-def _steps(ladder: Ladder) -> Floats:
-    """From -1 at the lowest price to 1 at the top."""
-    return np.interp(ladder.prices, (ladder.prices[0], ladder.list_price), (-1, 1))
+def _steps(curves: Curves) -> Floats:
+    """From -1 for the coupon on which a purchase spends most, to 1 for the cheapest."""
+    spends = curves.discounts.mean(axis=0) + curves.sending[0] / max(
+        curves.conversions.mean(), 1e-9
+    )
+    return np.interp(spends, (spends.min(), spends.max()), (1, -1))
 
 
-def _coarsened(curves: Floats, kinds: int) -> Floats:
+def _coarsened(conversions: Floats, kinds: int) -> Floats:
     """Replace each run of neighbouring curves by its mean."""
-    runs = np.array_split(curves, min(kinds, len(curves)))
+    runs = np.array_split(conversions, min(kinds, len(conversions)))
     return np.repeat([run.mean(axis=0) for run in runs], [len(run) for run in runs], axis=0)
 
 
-def _tilted(sample: Floats, rule: Rule, lam: float) -> Floats:
-    """The sample, made more or less sensitive to price until its λ is `lam`."""
+def _tilted(sample: Curves, steps: Floats, rule: Rule, lam: float) -> Curves:
+    """The sample, made more or less sensitive to coupons until its λ is `lam`."""
 
-    def tilt(amount: float) -> Floats:
-        tilted: Floats = np.minimum(sample * np.exp(-amount * _steps(rule.ladder)), 1.0)
-        return tilted
+    def tilt(amount: float) -> Curves:
+        tilted = np.minimum(sample.conversions * np.exp(-amount * steps), 1.0)
+        return replace(sample, conversions=tilted)
 
     def excess(amount: float) -> float:
         return solve(tilt(amount), rule).lam - lam
 
-    if lam == 0:  # a floor that does not bind has no λ to be wrong about
+    if lam == 0:  # a rate that does not bind has no λ to be wrong about
         return sample
     if not excess(-_STEEPEST_TILT) < 0 < excess(_STEEPEST_TILT):
         raise InputError(f"start_error asks for λ = {lam:.4g}, which these curves cannot give")
     return tilt(brentq(excess, -_STEEPEST_TILT, _STEEPEST_TILT, xtol=1e-5))
 
 
-def _crowd(
-    scenario: Scenario, surges: list[Surge], model: Floats, truth: Floats, rng: np.random.Generator
-) -> Crowd:
-    """Draw from a population that is sorted by sensitivity to price."""
-    parts = np.array(scenario.hourly_traffic)
-    traffic = parts[np.arange(_MINUTES) * len(parts) // _MINUTES]
-    traffic *= scenario.customers / traffic.sum()
-    shifts, starts = np.zeros(_MINUTES), np.arange(_MINUTES) * 60
-    for surge in surges:
-        during = (starts >= surge.start) & (starts < surge.end)
-        traffic[during] *= surge.traffic
-        shifts[during] += surge.crowd_shift
-    count = max(round(traffic.sum()), 1)
-    if count > MAX_CUSTOMERS:
-        raise InputError(f"the surges bring {count:,} customers; the limit is {MAX_CUSTOMERS:,}")
+@dataclass(frozen=True)
+class _People:
+    """A population, sorted by sensitivity to coupons."""
 
-    minutes = np.repeat(np.arange(_MINUTES), rng.multinomial(count, traffic / traffic.sum()))
-    times = np.sort(minutes + rng.random(count)) * (DAY_SECONDS / _MINUTES)
-    ranks = ndtr(rng.standard_normal(count) + shifts[minutes])
-    rows: Ints = np.minimum((ranks * len(model)).astype(np.intp), len(model) - 1)
-    draws, luck, regret = rng.random((3, count), dtype=np.float32)
-    waits = rng.standard_exponential((2, count), dtype=np.float32)
-    refunds = scenario.refunds
-    halved = regret < refunds.share * refunds.partial
-    return Crowd(
-        times=times,
-        curves=model.take(rows, axis=0),
-        chances=truth.take(rows, axis=0),
-        draws=draws,
-        luck=luck,
-        delays=waits[0] * (60 * scenario.purchase_delay_minutes),
-        refunded=np.where(halved, 0.5, regret < refunds.share),
-        refund_delays=waits[1] * (60 * refunds.delay_minutes),
-    )
+    scenario: Scenario
+    menu: Menu
+    model: Curves
+    chances: Floats
+    rng: np.random.Generator
+
+    def crowd(self, days: range) -> Crowd:
+        scenario, rng = self.scenario, self.rng
+        parts = np.array(scenario.hourly_traffic)
+        traffic = parts[np.arange(_MINUTES) * len(parts) // _MINUTES]
+        week = np.take(scenario.weekly_traffic or [1.0], days, mode="wrap")
+        traffic = np.outer(week, traffic * (scenario.customers / traffic.sum())).ravel()
+        shifts, starts = np.zeros(len(traffic)), np.arange(len(traffic)) + days.start * _MINUTES
+        for surge in scenario.surges:
+            during = (starts * 60 >= surge.start) & (starts * 60 < surge.end)
+            traffic[during] *= surge.traffic
+            shifts[during] += surge.crowd_shift
+        count = max(round(traffic.sum()), 1)
+        if count > MAX_CUSTOMERS:
+            raise InputError(
+                f"the days and surges bring {count:,} customers; the limit is {MAX_CUSTOMERS:,}"
+            )
+
+        minutes = np.repeat(
+            np.arange(len(traffic)), rng.multinomial(count, traffic / traffic.sum())
+        )
+        times = np.sort(starts[minutes] + rng.random(count)) * (DAY_SECONDS / _MINUTES)
+        ranks, size = ndtr(rng.standard_normal(count) + shifts[minutes]), len(self.model)
+        rows: Ints = np.minimum((ranks * size).astype(np.intp), size - 1)
+        draws, luck, regret = rng.random((3, count), dtype=np.float32)
+        waits = rng.standard_exponential((2, count), dtype=np.float32)
+        refunds, curves = scenario.refunds, self.known(self.model[rows])
+        return Crowd(
+            times=times,
+            curves=curves,
+            truth=replace(self._ordered(curves), conversions=self.chances.take(rows, axis=0)),
+            draws=draws,
+            luck=luck,
+            delays=waits[0] * (60 * scenario.purchase_delay_minutes),
+            refunded=np.where(
+                regret < refunds.share * refunds.partial, 0.5, regret < refunds.share
+            ),
+            refund_delays=waits[1] * (60 * refunds.delay_minutes),
+        )
+
+    def known(self, curves: Curves) -> Curves:
+        """Give a heavy tail to baskets that are known at the offer."""
+        if self.menu.form != "basket" or not self.scenario.order_tail:
+            return curves
+        return self._resized(curves, self._tail(len(curves)))
+
+    def _ordered(self, curves: Curves) -> Curves:
+        """The orders that these customers would really place."""
+        growth = np.full((1, 1), 1 + self.scenario.order_bias)
+        if self.menu.form == "amount":
+            luck = self.rng.lognormal(-(_AMOUNT_SPREAD**2) / 2, _AMOUNT_SPREAD, (len(curves), 1))
+            return self._resized(curves, growth * luck * self._tail(len(curves)))
+        grows = self.menu.form == "basket" and self.scenario.order_bias
+        return self._resized(curves, growth) if grows else curves
+
+    def _tail(self, count: int) -> Floats:
+        if not (index := self.scenario.order_tail):
+            return np.ones((1, 1))
+        return (1 + self.rng.pareto(index, (count, 1))) * (1 - 1 / index)
+
+    def _resized(self, curves: Curves, factors: Floats) -> Curves:
+        baskets = (curves.baskets * factors).round(2)
+        discounts = terms_of(self.menu).discounts(baskets)
+        if any(partial := [bool(coupon.applies_to) for coupon in self.menu.coupons]):
+            discounts = np.where(partial, np.minimum(curves.discounts, discounts), discounts)
+        return Curves.of(self.menu, curves.conversions, baskets, discounts)

@@ -6,6 +6,7 @@ from datetime import date
 import numpy as np
 
 from couponry.config import CityConfig
+from couponry.method.curves import Curves
 from couponry.method.days import Day
 from couponry.method.money import MICROS, label
 from couponry_controller.pacing import CityPacing, Sample, Traffic
@@ -21,7 +22,7 @@ def curves(count, seed=0, shift=0.0):
     return CITY.curves(CITY.customers(count, np.random.default_rng(seed), shift))
 
 
-SAMPLE = Sample("first", curves(4000).astype(np.float32))
+SAMPLE = Sample("first", Curves.of(LADDER, curves(4000).astype(np.float32)), rows=30_000)
 
 
 class Market:
@@ -67,7 +68,7 @@ class Market:
         traffic = Traffic(
             np.bincount(places, minlength=len(PRICES)).astype(float),
             np.bincount(places, chances * paced, len(PRICES)),
-            crowd[: 256 * paced],
+            Curves.of(LADDER, crowd[:256]) if paced else None,
         )
         self.pacing.observe(self.day.number, self.now, arm, traffic)
         return places, self.rng.random(count) < chances

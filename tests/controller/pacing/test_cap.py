@@ -75,7 +75,7 @@ def test_overshoot_is_at_most_the_coupons_sold_in_one_tick(seed):
 @pytest.mark.parametrize("summary_first", [True, False])
 def test_a_purchase_is_not_counted_both_as_open_and_as_recorded(summary_first):
     market, ten = capped(100.0), np.array([10.0, 0, 0, 0, 0])
-    summary = MONDAY, 1.0, "main", Traffic(5 * ten, ten, np.zeros((0, 5)))
+    summary = MONDAY, 1.0, "main", Traffic(5 * ten, ten)
     if summary_first:
         market.pacing.observe(*summary)
     market.report(np.zeros(10, int))

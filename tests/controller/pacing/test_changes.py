@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from couponry.method.curves import Curves
 from couponry.method.ladder import Ladder
 from couponry.method.solver import solve
 from couponry_controller.pacing import CityPacing, Sample
@@ -39,7 +40,8 @@ def test_a_new_floor_moves_lambda_at_once_with_no_new_purchase(pacer, floor):
 def test_a_new_bundle_starts_at_its_own_lambda(pacer, ladder):
     market = Market(pacer=pacer)
     market.trade(300, until=0.25)
-    market.ladder, market.sample = ladder, Sample("second", curves(2000, 5, 1.0)[:, : len(ladder)])
+    second = Curves.of(ladder, curves(2000, 5, 1.0)[:, : len(ladder)])
+    market.ladder, market.sample = ladder, Sample("second", second)
     market.rebuild()
     market.report(np.array([0, 4]))
     market.tick()

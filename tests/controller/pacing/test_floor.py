@@ -3,7 +3,7 @@ import pytest
 
 from couponry.method.solver import solve
 from couponry_controller.pacing import Traffic
-from tests.controller.pacing.market import MONDAY, PRICES, SAMPLE, Market, curves
+from tests.controller.pacing.market import MONDAY, PRICES, SAMPLE, Market
 
 steering = pytest.mark.parametrize("pacer", ["forecast", "pid"])
 EXPLORING = {"main": {"share": 0.6}, "canary": {"share": 0.2}}
@@ -130,11 +130,11 @@ def test_a_city_with_no_paced_arm_still_ticks_and_stops_at_its_cap():
 def test_stray_summaries_change_nothing():
     market = Market()
     before = market.pacing.dump()
-    sound = Traffic(np.ones(5), np.ones(5), curves(5))
+    sound = Traffic(np.ones(5), np.ones(5))
     market.pacing.observe(MONDAY - 1, 1.0, "main", sound)
     market.pacing.observe(MONDAY, 1.0, "unknown", sound)
-    market.pacing.observe(MONDAY, 1.0, "main", Traffic(np.ones(3), np.ones(3), np.ones((1, 3))))
-    market.pacing.observe(MONDAY, 1.0, "main", Traffic(np.ones(5), np.full(5, np.nan), curves(5)))
+    market.pacing.observe(MONDAY, 1.0, "main", Traffic(np.ones(3), np.ones(3)))
+    market.pacing.observe(MONDAY, 1.0, "main", Traffic(np.ones(5), np.full(5, np.nan)))
     assert market.pacing.dump() == before
 
 

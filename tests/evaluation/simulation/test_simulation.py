@@ -3,6 +3,7 @@ import pytest
 
 from couponry.method.rule import Rule
 from couponry.method.solver import solve
+from couponry_controller.totals import total
 from couponry_evaluation.simulation import load_scenario, shipped_scenarios, simulate
 from couponry_evaluation.simulation.feed import PurchaseFeed
 from couponry_evaluation.simulation.hindsight import Hindsight
@@ -16,7 +17,9 @@ def smaller(name, customers=40_000, **settings):
     return load_scenario(name, customers=customers, **{"tick_seconds": 600, **settings})
 
 
-@pytest.mark.parametrize("name", sorted(set(shipped_scenarios()) - {"spend-cap"}))
+@pytest.mark.parametrize(
+    "name", [n for n in shipped_scenarios() if load_scenario(n).min_average_price]
+)
 def test_default_pacer_holds_the_floor_in_a_smaller_copy_of_each_scenario(name):
     result = simulate(smaller(name), ["forecast"], [0])["forecast"]
     assert result.miss < 0.001
@@ -29,10 +32,40 @@ def test_cap_is_used_but_barely_overrun():
     assert results["forecast"].revenue_share > results["fixed"].revenue_share
 
 
+@pytest.mark.parametrize("name", ["heavy-baskets", "unknown-amounts", "new-shop"])
+def test_a_rate_is_held_whatever_is_known_of_orders(name):
+    results = simulate(smaller(name), ["forecast", "fixed"], [0])
+    assert results["forecast"].miss < 3e-4 < results["fixed"].miss
+
+
+def test_costs_of_sending_are_paced_through_a_silent_feed():
+    scenario = smaller("messages", 20_000, max_daily_spend=1000, past_days=1)
+    result = simulate(scenario.changed(surges=[{"from_hour": 5, "traffic": 1.5}]), ["pid"], [0])
+    assert result["pid"].cap_used == pytest.approx(1, abs=0.005)
+    assert result["pid"].revenue_share > 0.99
+
+
+def test_a_campaign_spends_its_sum_through_a_peak_an_outage_and_a_new_budget():
+    scenario = smaller(
+        "campaign",
+        8000,
+        days=4,
+        past_days=1,
+        max_total_spend=10_000,
+        tick_seconds=1800,
+        surges=[{"from_hour": 24, "traffic": 2}],
+        outage={"from_hour": 47, "hours": 3},
+        budget_change={"at_hour": 60, "by": 0.2},
+    )
+    result = simulate(scenario, ["forecast"], [0])["forecast"]
+    assert 0.995 < result.total_used < 1.002
+    assert result.revenue_share > 0.98
+
+
 def test_start_error_is_the_error_that_the_pacer_starts_with():
     scenario = smaller("paper-hard")
     world = build_world(scenario, 0)
-    right = solve(world.today.curves, Rule(world.ladder, 13.0)).lam
+    right = solve(world.measured.curves, Rule(world.menu, 13.0)).lam
     assert play(scenario, world, "pid").lams[0] / right - 1 == pytest.approx(-0.077, abs=0.001)
 
 
@@ -46,34 +79,40 @@ def test_overspending_does_not_look_like_a_gain():
 def test_a_swinging_lambda_loses_against_a_constant_one():
     scenario = smaller("paper-normal")
     world = build_world(scenario, 0)
-    crowd, rule = world.today, Rule(world.ladder, 13.0)
+    crowd, rule = world.measured, Rule(world.menu, 13.0)
     swung = np.where(crowd.draws < 0.5, *(rule.choose(crowd.curves, lam) for lam in (0.3, 2.0)))
-    assert Hindsight(scenario, world.ladder, crowd).objective_share(swung) < 0.97
+    assert Hindsight(scenario, world).objective_share(swung) < 0.97
 
 
 @pytest.mark.parametrize("name", ["refunds", "few-curves"])
 def test_hindsight_optimum_ends_just_on_the_floor(name):
     scenario = smaller(name)
     world = build_world(scenario, 0)
-    assert 13 <= Hindsight(scenario, world.ladder, world.today).optimum.average_price < 13.005
+    assert 13 <= Hindsight(scenario, world).optimum.average_price < 13.005
 
 
-def test_feed_is_silent_in_a_gap_and_loses_nothing():
-    scenario = smaller("refunds", purchase_delay_minutes=20)
+@pytest.mark.parametrize(
+    "crowd",
+    [{}, {"shop": "amount", "max_discount_rate": 0.05, "start_error": 0}],
+    ids=["ladder", "amounts"],
+)
+def test_feed_is_silent_in_a_gap_and_loses_nothing(crowd):
+    scenario = smaller("refunds", purchase_delay_minutes=20, **crowd)
     world, ticks = build_world(scenario, 0), np.arange(0, 86_400.0, 3600)
-    places = np.arange(len(world.today.times)) % 5
-    feed = PurchaseFeed(world.today, world.ladder, ticks, [Period(from_hour=4, hours=2)])
-    feed.offer(0, places)
+    places = np.arange(len(world.measured.times)) % len(world.menu)
+    feed = PurchaseFeed(world.measured, world.menu, ticks, [Period(from_hour=4, hours=2)])
+    feed.offer(0, places, world.measured.times)
     seen = [feed.totals(tick) for tick in range(len(ticks) + 1)]
     assert seen[3] != seen[4] == seen[5] == seen[6] != seen[7]
-    revenue = sum(cell.revenue_micros for cell in seen[-1].values()) / 1e6
-    assert revenue == Hindsight(scenario, world.ladder, world.today).outcome(places).revenue
+    booked, outcome = total([seen[-1]]), Hindsight(scenario, world).outcome(places)
+    spend, gross = booked.spend_micros / 1e6, (booked.revenue_micros + booked.spend_micros) / 1e6
+    assert (booked.purchases, gross, spend) == pytest.approx(outcome, rel=1e-8)
 
 
 def test_engines_hold_lambda_in_an_outage_and_then_offer_the_list_price():
     scenario = smaller("controller-outage", tick_seconds=300)
     world = build_world(scenario, 0)
-    played, hours = play(scenario, world, "forecast"), world.today.times / 3600
+    played, hours = play(scenario, world, "forecast"), world.measured.times / 3600
     assert (played.lams[143:147] == played.lams[143]).all()
     assert (played.places[(hours > 12.25) & (hours < 12.5)] == 4).all()
     assert (played.places[(hours > 12.5) & (hours < 12.6)] < 4).any()
