@@ -93,13 +93,17 @@ class Measures:
         return np.array(sales + [0.0] * (self.size - len(sales)), np.float64)
 
     def trimmed(self, sales: Floats, typical_order: float) -> Floats:
-        """Scale down the money of coupons whose few purchases hold a huge order."""
+        """Where a coupon's sales hold a huge order, or its refund, put a large one in its place."""
         if not self._sized:
             return sales
         blocks = sales.reshape(len(self._kept), -1).copy()
-        orders = constants.LARGEST_CORRECTION * abs(blocks[_PURCHASES]) + constants.LARGEST_ORDER
-        most = orders * typical_order
-        blocks[_GROSS : _DISCOUNTS + 1] *= most / np.maximum(abs(blocks[_GROSS]), most)
+        purchases, gross, discounts = blocks[: _DISCOUNTS + 1]
+        usual, large = purchases * typical_order, constants.LARGEST_ORDER * typical_order
+        for place in np.flatnonzero(abs(gross) > constants.LARGEST_CORRECTION * abs(usual) + large):
+            kept = usual[place] + np.copysign(large, gross[place])
+            if abs(discounts[place]) > abs(kept):
+                discounts[place] *= kept / gross[place]
+            gross[place] = kept
         return blocks.ravel()
 
     def order_under(self, ratios: Floats) -> float:
@@ -109,12 +113,15 @@ class Measures:
         blocks = ratios.reshape(len(self._kept), -1)
         return self.typical_order * max(float(blocks[_GROSS].sum() / blocks[_PURCHASES].sum()), 1.0)
 
-    def corrected(self, prior: Floats, observed: Floats, predicted: Floats) -> Floats:
+    def corrected(
+        self, prior: Floats, observed: Floats, predicted: Floats, guessed: bool = False
+    ) -> Floats:
         """Observed over predicted sales, drawn towards `prior` where purchases are few."""
         ratios, seen, due = np.array([prior, observed, predicted * prior]).reshape(
             3, len(self._kept), -1
         )
-        more = _shrunk(seen[_PURCHASES], due[_PURCHASES])
+        firmness = constants.LEVEL_EVIDENCE if guessed else constants.COUPON_EVIDENCE
+        more = _shrunk(seen[_PURCHASES], due[_PURCHASES], firmness)
         ratios[_PURCHASES] *= more
         if self._sized:
             # Money is weighed by the purchases behind it, so that evidence has no currency.
@@ -145,9 +152,9 @@ class Measures:
 _Block = Floats | float | list[float]
 
 
-def _shrunk(observed: Floats, due: Floats) -> Floats:
+def _shrunk(observed: Floats, due: Floats, evidence: float = constants.COUPON_EVIDENCE) -> Floats:
     """Observed over due for each coupon: a level for all, and how each differs from it."""
     level = (observed.sum() + constants.LEVEL_EVIDENCE) / (due.sum() + constants.LEVEL_EVIDENCE)
-    by_coupon = (observed + constants.COUPON_EVIDENCE) / (due * level + constants.COUPON_EVIDENCE)
+    by_coupon = (observed + evidence) / (due * level + evidence)
     ratios: Floats = level * np.minimum(by_coupon, constants.LARGEST_CORRECTION)
     return ratios

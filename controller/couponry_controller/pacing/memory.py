@@ -17,7 +17,6 @@ from couponry.method.menu import Menu
 from couponry_controller.pacing import constants
 from couponry_controller.pacing.arrivals import Arrivals, Shape
 from couponry_controller.pacing.history import PastArm, PastDay, remember
-from couponry_controller.pacing.measures import Measures
 from couponry_controller.pacing.pid import Pid
 from couponry_controller.pacing.stored import Array
 from couponry_controller.pacing.uptake import Feed, Sales
@@ -63,12 +62,8 @@ class Today:
     sales: dict[str, Sales] = field(default_factory=dict)
     arms: dict[str, ArmState] = field(default_factory=dict)
     began: float = 0.0
-
-    def unreported(self, measures: Measures) -> float:
-        """The purchases expected of offers made since the last report."""
-        return sum(
-            float(arm.fresh * arm.ratios @ measures.purchases) for arm in self.sales.values()
-        )
+    unreported: float = 0.0
+    """The purchases expected of offers made since the last report."""
 
     def look_away(self, time: float, longer: float) -> None:
         """Skip a stretch for which engines report no offers, though purchases go on."""

@@ -67,6 +67,7 @@ class CityPacing:
         customers, expected = float(traffic.offers.sum()), measures.predicted(traffic)
         if customers > 0 and expected is not None:
             today.uncounted += customers
+            today.unreported += float(expected * today.sales[arm].ratios @ measures.purchases)
             today.sales[arm].offer(measures, customers, expected, self._expiry(now))
             if arm in self._arms:
                 self._arms[arm].observe(customers, traffic.curves)
@@ -103,7 +104,7 @@ class CityPacing:
         informed = bool(
             new
             or (rebudgeted and today.feed.reports)
-            or (sending and today.unreported(measures) < constants.SILENT_PURCHASES)
+            or (sending and today.unreported < constants.SILENT_PURCHASES)
         )
         if informed or (sending and not measures.discounts.any()):
             self._pace_cap(today, totals, earlier_spend)
@@ -210,6 +211,7 @@ class CityPacing:
             sales = Sales.start(ratios, measures.recorded(totals.get(name, {})))
             if earlier := today.sales.get(name):  # the old bundle's offers are still open
                 sales.open, sales.fresh, sales.lots = earlier.open, earlier.fresh, earlier.lots
+            sales.guessed = name in self._arms and isinstance(self._arms[name].chooser, Mixing)
             today.sales[name] = sales
         rebudgeted, today.budget = today.budget != limits.key, limits.key
         for name, arm in self._arms.items():
@@ -245,7 +247,10 @@ class CityPacing:
         for name, sales in today.sales.items():
             new[name] = sales.report(measures, totals.get(name, {}), waits, comparable)
             sales.report_refunds(measures, totals.get(name, {}), span)
-        return None if silence is None else Report(silence, new)
+        if silence is None:
+            return None
+        today.unreported = 0.0
+        return Report(silence, new)
 
     def _pace_cap(self, today: Today, totals: DayTotals, earlier_spend: float) -> None:
         if not self._config.has_cap:

@@ -105,6 +105,8 @@ class Sales:
     refunded_lately: float = 0.0
     lots: list[Lot] | None = None
     """The offers that have not run out. None in a stored state that does not date its offers."""
+    guessed: bool = False
+    """Whether `prior` rests on no model, and so says nothing of how coupons differ."""
 
     @classmethod
     def start(cls, prior: Floats, counted: Floats) -> Self:
@@ -142,7 +144,7 @@ class Sales:
             self.due += self.open + self.fresh - still_open
             usual = measures.trimmed(new, measures.order_under(self.ratios))
             self.seen = np.maximum(self.seen + usual, 0.0)
-            self.ratios = measures.corrected(self.prior, self.seen, self.due)
+            self.ratios = measures.corrected(self.prior, self.seen, self.due, self.guessed)
         self.open, self.fresh, self.counted = still_open, np.zeros(measures.size), counted
         return new
 

@@ -93,7 +93,8 @@ def _steps(curves: Curves) -> Floats:
     spends = curves.discounts.mean(axis=0) + curves.sending[0] / max(
         curves.conversions.mean(), 1e-9
     )
-    return np.interp(spends, (spends.min(), spends.max()), (1, -1))
+    steps: Floats = np.interp(spends, (spends.min(), spends.max()), (1, -1))
+    return steps
 
 
 def _coarsened(conversions: Floats, kinds: int) -> Floats:

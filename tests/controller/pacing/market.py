@@ -8,6 +8,7 @@ import numpy as np
 from couponry.config import CityConfig
 from couponry.method.curves import Curves
 from couponry.method.days import Day
+from couponry.method.exploration import chances, draw
 from couponry.method.money import MICROS, label
 from couponry_controller.pacing import CityPacing, Sample, Traffic
 from couponry_controller.totals import Totals, total
@@ -30,6 +31,7 @@ class Market:
         self.rng, self.seconds = np.random.default_rng(seed), seconds
         self.settings = {"model": "bundle", "min_average_price": 13.0}
         self.sample, self.ladder, self.pacing = SAMPLE, LADDER, None
+        self.spent, self.totals = {}, {}
         self.rebuild(**settings)
         self.start_day(MONDAY)
 
@@ -37,16 +39,24 @@ class Market:
         self.settings |= settings
         self.config = CityConfig(**self.settings)
         samples = {name: self.sample for name, arm in self.config.arms.items() if arm.paced}
+        samples = samples if self.config.model else {}
         state = self.pacing and self.pacing.dump()
         self.pacing = CityPacing(self.config, self.ladder, samples, state)
 
     def start_day(self, number):
+        if self.totals:
+            self.spent[self.day.number] = self.spend
         self.day, self.now, self.totals = Day(number, 0.0, self.seconds), 0.0, {}
         self.tick(0.0)
 
     def tick(self, share=1 / 8640):
         self.now += share * self.seconds
-        self.pacing.tick(self.day, self.now, self.totals)
+        self.pacing.tick(self.day, self.now, self.totals, self.earlier)
+
+    @property
+    def earlier(self):
+        days = self.config.campaign_days(self.day.number)
+        return sum(spend for day, spend in self.spent.items() if day in days)
 
     @property
     def lam(self):
@@ -54,24 +64,34 @@ class Market:
 
     @property
     def stopped(self):
-        return self.pacing.cap_reached(self.day, self.now, self.totals)
+        return self.pacing.cap_reached(self.day, self.now, self.totals, self.earlier)
 
     def offer(self, count, arm="main", shift=0.0):
         """Return the places offered, and whether each customer would buy."""
         crowd = CITY.curves(CITY.customers(count, self.rng, shift))
-        paced = self.config.arms[arm].paced
-        if paced:
+        paced = self.config.arms[arm].paced and bool(self.config.model)
+        runs = self.day.number in self.config.campaign_days(self.day.number)
+        if not runs or self.config.arms[arm].strategy == "holdout":
+            places = np.full(count, LADDER.baseline)
+        elif shares := self.pacing.chances(arm):
+            places = self.rng.choice(len(PRICES), count, p=shares)
+        elif sharpness := self.pacing.sharpness(arm):
+            lam, draws = self.pacing.lam(arm), self.rng.random(crowd.shape)
+            places = draw(
+                chances(self.pacing.rule, Curves.of(LADDER, crowd), lam, sharpness), draws
+            )
+        elif paced:
             places = self.pacing.rule.choose(crowd, self.pacing.lam(arm), self.rng.random(count))
         else:
             places = self.rng.integers(len(PRICES), size=count)
-        chances = crowd[np.arange(count), places]
+        odds = crowd[np.arange(count), places]
         traffic = Traffic(
             np.bincount(places, minlength=len(PRICES)).astype(float),
-            np.bincount(places, chances * paced, len(PRICES)),
+            np.bincount(places, odds * paced, len(PRICES)),
             Curves.of(LADDER, crowd[:256]) if paced else None,
         )
         self.pacing.observe(self.day.number, self.now, arm, traffic)
-        return places, self.rng.random(count) < chances
+        return places, self.rng.random(count) < odds
 
     def report(self, places, arm="main", delay=0.0):
         by_price = self.totals.setdefault(arm, {})

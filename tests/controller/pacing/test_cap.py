@@ -61,6 +61,36 @@ def test_open_offers_stop_coupons_in_a_feed_gap_until_reports_free_them():
     assert not market.stopped
 
 
+@pytest.mark.parametrize("pacer", ["forecast", "pid", "fixed"])
+@pytest.mark.parametrize("sold", [0, 30])
+def test_offers_that_expired_unused_stop_holding_the_cap(pacer, sold):
+    market = capped(500.0, pacer=pacer, offer_minutes=10)
+    market.report(np.full(sold, 4), delay=5)
+    market.tick()
+    for _ in range(3):
+        market.tick()
+    market.offer(5000)
+    market.tick(9 / 1440)
+    market.rebuild()
+    assert market.stopped
+    market.tick(3 / 1440)
+    assert not market.stopped
+    market.offer(5000)
+    assert market.stopped
+
+
+def test_expired_offers_hold_the_cap_for_as_long_as_reports_are_usually_late():
+    market = capped(500.0, pacer="fixed", offer_minutes=10)
+    market.report(np.full(30, 4), delay=300)
+    for _ in range(4):
+        market.tick()
+    market.offer(5000)
+    market.tick(20 / 1440)
+    assert market.stopped
+    market.tick(10 / 1440)
+    assert not market.stopped
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_overshoot_is_at_most_the_coupons_sold_in_one_tick(seed):
     market, most = capped(3000.0, pacer="fixed", seed=seed), 0.0

@@ -52,7 +52,7 @@ def test_a_campaign_spends_its_sum_through_a_peak_an_outage_and_a_new_budget():
         days=4,
         past_days=1,
         max_total_spend=10_000,
-        tick_seconds=1800,
+        tick_seconds=1200,
         surges=[{"from_hour": 24, "traffic": 2}],
         outage={"from_hour": 47, "hours": 3},
         budget_change={"at_hour": 60, "by": 0.2},
