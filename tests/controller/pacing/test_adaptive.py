@@ -33,7 +33,7 @@ def test_a_city_with_no_model_holds_its_floor_and_tries_every_price(floor):
 def test_a_city_with_no_model_spreads_its_cap_over_the_day():
     market = Market(**NEW, min_average_price=None, max_daily_spend=10_000.0)
     market.trade(500, until=0.5)
-    assert market.spend == pytest.approx(5000, rel=0.1)
+    assert market.spend == pytest.approx(5000, rel=0.15)  # the first tick knows no volume
     market.trade(500)
     assert market.spend == pytest.approx(10_000, rel=0.01)
 

@@ -98,6 +98,7 @@ def test_a_huge_basket_that_comes_to_nothing_does_not_bend_the_forecast(bought):
         till.pacing.tick(DAY, till.now, {"main": till.totals})
     if bought:
         shaken.book("none", Totals(-1, -(10**15), fully_refunded=1))
+        shaken.pacing.tick(DAY, shaken.now, {"main": shaken.totals})
     lams = [[till.serve(till.crowd(1000)) for _ in range(4)][-1] for till in (calm, shaken)]
     assert lams[1] == pytest.approx(lams[0], rel=0.05)
 
