@@ -1,7 +1,12 @@
-"""Files as each format version wrote them, from a synthetic city, still open whole."""
+"""Files as each format version wrote them, from a synthetic city, still open whole.
+
+`write_v1.py` made the folders `v1-sqlite` and `v1-postgres` with the processes of commit cdd4b4c.
+"""
 
 import gzip
 import json
+import re
+import subprocess
 from contextlib import closing
 from pathlib import Path
 
@@ -16,7 +21,7 @@ from couponry_controller.catalog import Catalog
 from couponry_controller.city_status import status_of
 from couponry_controller.led_city import Books, City
 from couponry_controller.ledger import cities, daily, keys, sales, ticks
-from couponry_controller.ledger.migrations import migrate
+from couponry_controller.ledger.migrations import MIGRATIONS, migrate
 from couponry_controller.ledger.stores import connect
 from couponry_export.export import export
 from couponry_export.offers import Selection
@@ -32,12 +37,38 @@ def expected(stored):
 
 
 @pytest.fixture
-def store(stored, tmp_path):
+def unmigrated(stored, tmp_path, request):
+    if (dump := stored / "ledger.dump").exists():
+        postgres = request.getfixturevalue("postgres")
+        url = postgres.new_database()
+        subprocess.run([postgres.bin / "pg_restore", "-d", url, dump], check=True)
+        return url
     path = tmp_path / "ledger.db"
     path.write_bytes(gzip.decompress((stored / "ledger.db.gz").read_bytes()))
-    with closing(connect(str(path))) as database:
-        migrate(database)
     return str(path)
+
+
+@pytest.fixture
+def store(unmigrated):
+    with closing(connect(unmigrated)) as database:
+        migrate(database)
+    return unmigrated
+
+
+def test_migration_keeps_every_value_of_every_table(unmigrated):
+    def contents():
+        with database.read() as session:
+            return {table: sorted(session.run(f"SELECT * FROM {table}")) for table in tables}
+
+    tables = re.findall(r"CREATE TABLE (\w+)", MIGRATIONS[0])
+    with closing(connect(unmigrated)) as database:
+        before = contents()
+        migrate(database)
+        for table, rows in contents().items():
+            assert [
+                new[: len(old)] for old, new in zip(before[table], rows, strict=True)
+            ] == before[table]
+    assert before["purchases"] and before["refunds"] and before["pacing"]
 
 
 def test_bundle_gives_the_same_curve(stored, expected):
@@ -64,6 +95,7 @@ def test_ledger_keeps_totals_lambda_tokens_and_waiting_refunds(store, expected):
             expected["purchases"],
             expected["revenue"] * 1e6,
         )
+        assert sum(price.offers for price in before.prices) == expected["offers"]
         assert before.lambda_value == pytest.approx(expected["lambda"])
 
         verify = keys.load(database, 0).verify
@@ -76,8 +108,8 @@ def test_ledger_keeps_totals_lambda_tokens_and_waiting_refunds(store, expected):
         assert added == (expected["unreported_price"] - 1) * 1e6  # a refund of 1 was waiting
 
 
-def test_decision_log_exports_every_offer(stored, store, expected, tmp_path):
-    config = Config.model_validate({"controller": {"store": store}})
+def test_decision_log_exports_every_offer(stored, unmigrated, expected, tmp_path):
+    config = Config.model_validate({"controller": {"store": unmigrated}})
     selection, out = Selection("town", folders=[stored / "decisions"]), tmp_path / "log.parquet"
     export(config, selection, out, arms=["main", "explore"], settle_minutes=-np.inf)
     log = pl.read_parquet(out)
