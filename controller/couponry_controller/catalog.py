@@ -1,11 +1,12 @@
 """Bundles and schemas: from the config file and uploads into the ledger, and out to engines."""
 
 import asyncio
+from contextlib import suppress
 from weakref import WeakValueDictionary
 
 from couponry.config import CityConfig, Config
 from couponry.config.toml_file import validate
-from couponry.errors import InputError
+from couponry.errors import InputError, NotFound
 from couponry.formats.bundle import Bundle
 from couponry.formats.model import Model
 from couponry.formats.schema import Lineage
@@ -22,13 +23,13 @@ class Catalog:
         self._database = database
         self._facts: dict[str, BundleFacts] = {}
         self._unstored: list[Bundle] = []
+        self._in_file: dict[str, str] = {}
         self.file_has_menu = False
         self._reads: WeakValueDictionary[str, asyncio.Task[bytes]] = WeakValueDictionary()
 
     def read_file_cities(self, config: Config) -> dict[str, Settings]:
         """Check the file's cities and bundles, without the ledger, and put versions for paths."""
-        versions: dict[str, str] = {}
-        cities = {}
+        versions, cities = self._in_file, {}
         for name, city in config.cities.items():
             for path in bundles_named(city):
                 if path not in versions:
@@ -48,6 +49,15 @@ class Catalog:
             bundle = self._unstored[-1]
             artifacts.put(self._database, bundle.version, bundle.to_bytes())
             self._unstored.pop()
+
+    def want_file_bundles(self) -> None:
+        """A follower's file may name bundles that no city has yet."""
+        with suppress(NotFound):
+            artifacts.want(self._database, self._in_file.values())
+
+    def forget(self, version: str) -> None:
+        if version not in self._in_file.values():
+            self._facts.pop(version, None)
 
     def upload(self, data: bytes) -> str:
         bundle = Bundle.from_bytes(data)

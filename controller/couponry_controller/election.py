@@ -110,4 +110,6 @@ class Election:
                 before = now - settings.retention_days * DAY_SECONDS
                 while await asyncio.to_thread(retention.prune, self._database, before):
                     await asyncio.sleep(0.05)
+                if settings.bundle_retention_days and leader is self._leader:
+                    await leader.prune_bundles(now - settings.bundle_retention_days * DAY_SECONDS)
             await asyncio.sleep(_PRUNE_SECONDS)

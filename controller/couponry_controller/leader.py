@@ -207,6 +207,10 @@ class Leader:
         async with self._turn:
             return await asyncio.to_thread(self.roster.remark, request)
 
+    async def prune_bundles(self, before: float) -> None:
+        async with self._turn:
+            await asyncio.to_thread(self.roster.prune_bundles, before)
+
     async def rotate_key(self) -> Key:
         async with self._turn:
             signs_from = self._clock.now() + _KEY_NOTICE_SECONDS

@@ -17,7 +17,7 @@ from couponry.v1.admin_pb2 import ChangeCityRequest
 from couponry_controller import settings as edits
 from couponry_controller.catalog import Catalog
 from couponry_controller.city_setup import Setup
-from couponry_controller.ledger import cities
+from couponry_controller.ledger import artifacts, cities
 from couponry_controller.ledger.cities import Change, Settings, StoredCity
 from couponry_controller.ledger.lease import Lease
 
@@ -74,6 +74,7 @@ class Roster:
         setup = self._catalog.setup(name, settings, lineage)
         if not isinstance(setup.menu, Ladder) and self._lease.database.has_older_controllers():
             raise InputError(MENUS_MUST_WAIT)
+        artifacts.want(self._lease.database, setup.bundles)  # the catalog may outlive a bundle
         changed = not old or edits.differences(old.settings, edits.settings_of(setup.config))
         # Even a rollback that changes nothing is recorded, so that the next one goes further back.
         if changed or (kind == "roll_back" and not repeated):
@@ -108,6 +109,20 @@ class Roster:
         """When the city first got each of its bundles. A rollback makes none of them younger."""
         changes = reversed(self.history(name))
         return {version: c.made_at for c in changes for version in edits.bundles_in(c.new)}
+
+    def prune_bundles(self, before: float) -> None:
+        """Keep what cities and their files name, what the next rollback of each would bring back,
+        and whatever has served since `before`."""
+        database = self._lease.database
+        kept = [change.old for change in cities.changes_since(database, before)]
+        for name, stored in cities.load(database).items():
+            kept += [stored.settings, stored.file_settings or {}]
+            if deploy := edits.last_deploy(self.history(name)):
+                kept.append(deploy.old)
+        needed = {version for settings in kept for version in edits.bundles_in(settings)}
+        for version in artifacts.prune_bundles(self._lease, needed, before):
+            self._catalog.forget(version)
+            log.info("bundle deleted", extra={"version": version})
 
     def _checked_history(self, request: ChangeCityRequest) -> tuple[list[Change], bool]:
         """The city's history, and whether this request is already in it."""

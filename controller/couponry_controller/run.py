@@ -5,12 +5,13 @@ import gc
 import logging
 import socket
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 
 from prometheus_client import REGISTRY
 
 from couponry.config import Config
 from couponry.errors import InputError, Unavailable
+from couponry.method.days import DAY_SECONDS
 from couponry.serving.access import Access
 from couponry.serving.json_logging import start_logging
 from couponry.serving.listener import Listener, check_free
@@ -80,7 +81,7 @@ class _Controller:
             await self._listener.start(self._settings.listen)
             log.info("listening", extra={"address": self._settings.listen, "status_page": url})
             gc.freeze()
-            working = asyncio.create_task(self._work(trial))
+            working = asyncio.create_task(self._work(trial, stop))
             try:
                 await run_beside(stop, working)
             finally:
@@ -91,17 +92,17 @@ class _Controller:
                 self._intake.close()
                 log.info("stopped")
 
-    async def _work(self, trial: Trial | None) -> None:
+    async def _work(self, trial: Trial | None, stop: asyncio.Event) -> None:
         await self._open_ledger()
         self._intake.open = True
         await self._listener.set_serving(True)
-        watching = asyncio.create_task(self._watch_ledger())
+        chores = [asyncio.create_task(c) for c in (self._watch_ledger(stop), self._want_bundles())]
         try:
             await self._election.run(self._file_cities, trial)
         finally:
-            await cancel(watching)
+            await cancel(*chores)
 
-    async def _watch_ledger(self) -> None:
+    async def _watch_ledger(self, stop: asyncio.Event) -> None:
         """A controller that cannot reach its ledger is of no use, and its health says so."""
         while True:
             await asyncio.sleep(_HEALTH_SECONDS)
@@ -110,7 +111,13 @@ class _Controller:
             except Unavailable:
                 await self._listener.set_serving(False)
             else:
-                await self._listener.set_serving(True)
+                await self._listener.set_serving(not stop.is_set())
+
+    async def _want_bundles(self) -> None:
+        while True:
+            await asyncio.sleep(DAY_SECONDS / 24)
+            with suppress(Unavailable):
+                await asyncio.to_thread(self._catalog.want_file_bundles)
 
     async def _open_ledger(self) -> None:
         """A database server may come up later; a bad file will not mend itself."""

@@ -4,7 +4,7 @@ Between file and command the later change wins, key by key. A key that the file 
 since a controller last read it keeps the value that a command gave it.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from couponry.config import CityConfig
@@ -92,14 +92,14 @@ def served_by(settings: Settings, arm: str) -> str:
 
 def rolled_back(settings: Settings, changes: Sequence[Change]) -> Settings:
     """Go back to the bundles and arms from before the latest deploy that still stands."""
-    for deploy in standing_deploys(changes):
-        menu_keys = [key for key in differences(deploy.old, deploy.new) if key in _MENU_KEYS]
-        return _taking(settings, deploy.old, (*_DEPLOYED_KEYS, *menu_keys))
-    raise NotFound("there is no deploy to roll back")
+    if not (deploy := last_deploy(changes)):
+        raise NotFound("there is no deploy to roll back")
+    menu_keys = [key for key in differences(deploy.old, deploy.new) if key in _MENU_KEYS]
+    return _taking(settings, deploy.old, (*_DEPLOYED_KEYS, *menu_keys))
 
 
-def standing_deploys(changes: Sequence[Change]) -> Iterator[Change]:
-    """Those that rollbacks would undo, latest first."""
+def last_deploy(changes: Sequence[Change]) -> Change | None:
+    """The latest that no rollback has undone."""
     undone = 0
     for change in reversed(changes):
         if not change.old:
@@ -107,10 +107,10 @@ def standing_deploys(changes: Sequence[Change]) -> Iterator[Change]:
         if change.kind == "roll_back":
             undone += 1
         elif _is_deploy(change):
-            if undone:
-                undone -= 1
-            else:
-                yield change
+            if not undone:
+                return change
+            undone -= 1
+    return None
 
 
 def bundles_in(settings: Settings) -> set[str]:

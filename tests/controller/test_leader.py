@@ -1,15 +1,21 @@
 """A leader on a real ledger, with no network."""
 
 import asyncio
+import math
 import time
 from contextlib import closing
 from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 
+import numpy as np
 import pytest
 
 from couponry import Bundle
+from couponry.client.status import plain_status
 from couponry.config import ControllerConfig
-from couponry.errors import InputError, Unavailable
+from couponry.errors import InputError, NotFound, Unavailable
+from couponry.method.menu import Coupon
+from couponry.serving.rpc import Conflict
 from couponry.v1 import sync_pb2
 from couponry.v1.admin_pb2 import ChangeCityRequest
 from couponry.v1.engine_pb2 import REASON_CAP_REACHED
@@ -19,9 +25,13 @@ from couponry_controller.ledger import sales, ticks
 from couponry_controller.ledger.lease import Lease
 from couponry_controller.ledger.migrations import migrate
 from couponry_controller.ledger.stores import connect
-from tests.support.claims import ladder_claims
+from couponry_controller.purchase import Purchase
+from tests.support.claims import claims, ladder_claims
+from tests.support.shop import shop_bundle
 
 RANDOM = {"ladder": [8, 16], "arms": {"r": {"strategy": "random"}}}
+COUPONS = {"none": {}, "ten": {"percent_off": 10}, "letter": {"send_cost": 0.5}}
+MENU = {"coupons": COUPONS, "arms": RANDOM["arms"]}
 
 
 @pytest.fixture
@@ -29,6 +39,11 @@ def database(tmp_path):
     with closing(connect(str(tmp_path / "ledger.db"))) as database:
         migrate(database)
         yield database
+
+
+@pytest.fixture
+def store(tmp_path):
+    return str(tmp_path / "ledger.db")
 
 
 def take_over(database, **in_file):
@@ -47,7 +62,7 @@ def change(leader, city="town", **fields):
 def test_cap_stop_reaches_engines_even_when_the_tick_cannot_be_stored(database, monkeypatch):
     leader = take_over(database, town=RANDOM | {"max_daily_spend": 5})
     offer = ladder_claims(1, 8 * 10**6, 16 * 10**6, day=leader.cities["town"].day.number, arm="r")
-    sales.record_purchases(database, [sales.Purchase("p", offer)], time.time(), 0)
+    sales.record_purchases(database, [Purchase("p", offer)], time.time(), 0)
 
     def full_disk(*_):
         raise Unavailable("the disk is full")
@@ -100,9 +115,7 @@ def test_new_time_zone_neither_renews_nor_repeats_a_day(database, old, new):
 
 
 def test_rollback_gets_past_a_deploy_that_was_undone_by_hand(database, town_model, next_model):
-    first, second = (
-        Catalog(database).upload(Bundle.read(m).to_bytes()) for m in (town_model, next_model)
-    )
+    first, second = upload(database, town_model, next_model)
     leader = take_over(database, town={"model": first, "min_average_price": 13})
     change(leader, deploy={"model_version": second})
     change(leader, deploy={"model_version": first, "arm": "canary", "share": 0.1})
@@ -123,3 +136,149 @@ def test_removing_a_city_frees_its_name_and_features(database):
 def test_cap_too_large_to_report_is_refused(database):
     with pytest.raises(InputError, match="max_daily_spend"):
         change(take_over(database, town=RANDOM), update={"max_daily_spend": 1e13})
+
+
+def upload(database, *folders):
+    return [Catalog(database).upload(Bundle.read(folder).to_bytes()) for folder in folders]
+
+
+def status(leader):
+    return plain_status(asyncio.run(leader.status()))["cities"]["town"]
+
+
+def test_campaign_counts_its_other_days_and_sending_once_across_leaders(database):
+    today = datetime.now(UTC).date()
+    dates = {"starts": str(today - timedelta(3)), "ends": str(today), "day_starts_at": "00:00"}
+    town = MENU | dates | {"max_total_spend": 100}
+    leader = take_over(database, town=town)
+    day = leader.cities["town"].day.number
+    for back in (1, 9):  # the second is before the campaign
+        offer = claims(back, Coupon("ten", 10), basket_micros=300 * 10**6, day=day - back)
+        sales.record_purchases(database, [Purchase(f"p{back}", offer)], time.time(), 0)
+
+    for offers, spent, state in [
+        (40, 50, "serving"),
+        (30, 50, "serving"),
+        (140, 100, "cap_reached"),
+    ]:
+        sent = {"issuer": 1, "city": "town", "arm": "r", "day": day, "coupon_name": "letter"}
+        sent |= {"offers": offers, "cost_micros": offers * 500_000}
+        leader.observe(sync_pb2.TrafficReport(sendings=[sent, sent]))
+        asyncio.run(leader.postage.book())
+        leader = take_over(database, town=town)
+        assert (status(leader)["campaign"]["spend"], status(leader)["state"]) == (spent, state)
+    change(leader, update={"max_total_spend": 400})
+    assert status(leader)["state"] == "serving"
+
+
+def test_status_carries_sums_past_64_bits(database):
+    leader = take_over(database, town=RANDOM | {"ladder": [0, 1e9]})
+    day = leader.cities["town"].day.number
+    offers = (ladder_claims(n, 10**15, 10**15, day=day) for n in range(10_000))
+    sales.record_purchases(database, [Purchase(str(o.serial), o) for o in offers], 0, 0)
+    assert (status(leader)["revenue"], status(leader)["average_price"]) == (1e13, 1e9)
+    assert asyncio.run(leader.status()).cities[0].sales.revenue_micros == 2**63 - 1
+
+
+def test_order_of_coupons_is_a_setting(database):
+    take_over(database, town=MENU)
+    leader = take_over(database, town=MENU | {"coupons": dict(reversed(COUPONS.items()))})
+    assert leader.cities["town"].setup.menu.names == ("letter", "ten", "none")
+    with pytest.raises(InputError, match="coupon_order"):
+        change(leader, "lima", add=MENU)
+
+
+def test_deploy_that_changes_the_menu_keeps_the_days_sales(database, town_model):
+    [ladder], shop = (
+        upload(database, town_model),
+        Catalog(database).upload(shop_bundle().to_bytes()),
+    )
+    leader = take_over(database, town={"model": ladder, "min_average_price": 13})
+    offer = ladder_claims(1, 8 * 10**6, 16 * 10**6, day=leader.cities["town"].day.number)
+    sales.record_purchases(database, [Purchase("p", offer)], time.time(), 0)
+    with pytest.raises(InputError, match="give a discount rate"):
+        change(leader, deploy={"model_version": shop})
+    change(leader, update={"min_average_price": None, "max_discount_rate": 0.1})
+    with pytest.raises(InputError, match="must share one ladder"):
+        change(leader, deploy={"model_version": shop, "arm": "canary", "share": 0.1})
+
+    assert change(leader, deploy={"model_version": shop}).snapshot().menu.coupons
+    city = status(leader)
+    assert (city["spend"], city["coupons"]["8"]["terms"], city["prices"]) == (8, None, {})
+    assert change(leader, roll_back={}).snapshot().ladder_micros
+
+
+def test_first_model_of_an_adaptive_city_deploys_once_and_rolls_back(
+    database, town_model, next_model
+):
+    first, second = upload(database, town_model, next_model)
+    arms = {
+        "main": {"strategy": "adaptive", "share": 0.9},
+        "h": {"strategy": "holdout", "share": 0.1},
+    }
+    leader = take_over(
+        database, town={"ladder": [8, 10, 12, 14, 16], "min_average_price": 13, "arms": arms}
+    )
+    cold = leader.cities["town"].snapshot().arms[1]
+    assert sum(cold.chances) == pytest.approx(1) and not cold.sharpness
+
+    warm = change(leader, deploy={"model_version": first, "replaces": ""}).snapshot().arms[1]
+    assert warm.sharpness > 0 and not warm.chances
+    assert (
+        status(leader)["arms"]["main"]["model_since"] == leader.roster.history("town")[-1].made_at
+    )
+    with pytest.raises(Conflict, match=f"serves {first}, not none"):
+        change(leader, deploy={"model_version": second, "replaces": ""})
+    for _ in range(2):
+        remark = ChangeCityRequest(city="town", note="kept", request_id="once", remark={})
+        asyncio.run(leader.remark(remark))
+    assert [c.kind for c in leader.roster.history("town")] == ["file", "deploy", "remark"]
+    assert change(leader, roll_back={}).snapshot().arms[1].model_version == ""
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"coupon_names": ["none", "letter", "ten"]},
+        {"offers": [1, 1]},
+        {"offers": [1, -1, 1]},
+        {"expected_gross": [0, math.nan, 0]},
+        {"curves": b"12345"},
+        {"curves": bytes(12), "baskets": bytes(24)},
+        {"curves": np.full(3, 2, "<f4").tobytes()},
+    ],
+)
+def test_summary_that_does_not_add_up_is_passed_over(database, damage):
+    leader = take_over(database, town=MENU)
+    summary = {"city": "town", "arm": "r", "day": leader.cities["town"].day.number}
+    summary |= {"coupon_names": list(COUPONS), "offers": [1, 2, 3]}
+    summary |= dict.fromkeys(["expected", "expected_gross", "expected_discounts"], (0, 0, 0))
+    leader.observe(sync_pb2.TrafficReport(summaries=[summary | damage, summary]))
+    assert [coupon["offers"] for coupon in status(leader)["coupons"].values()] == [1, 2, 3]
+
+
+def test_retention_keeps_the_bundles_that_serve_and_that_a_rollback_needs(database, town_model):
+    bundle, catalog = Bundle.read(town_model), Catalog(database)
+    versions = []
+    for number in range(5):
+        manifest = bundle.manifest.model_copy(update={"metrics": {"number": number}})
+        versions.append(catalog.upload(Bundle(manifest, {}).with_files(bundle.files).to_bytes()))
+    in_file, early, previous, serving, unused = versions
+    leader = take_over(database, town={"model": in_file, "min_average_price": 13})
+    for version in (early, previous, serving):
+        change(leader, deploy={"model_version": version})
+
+    def kept_from(before):
+        asyncio.run(leader.prune_bundles(before))
+        with database.read() as session:
+            return set(versions) & {row[0] for row in session.run("SELECT version FROM artifacts")}
+
+    assert kept_from(time.time() - 60) == set(versions)
+    assert kept_from(time.time() + 60) == {in_file, previous, serving}
+    # The next leader still has the facts of every bundle in its catalog.
+    leader = Leader("me", Lease.acquire(database, "me"), catalog, ControllerConfig())
+    asyncio.run(leader.take_over({"town": {"model": in_file, "min_average_price": 13}}, None))
+    assert change(leader, roll_back={}).setup.config.model == previous
+    for request in ({"roll_back": {}}, {"deploy": {"model_version": unused}}):
+        with pytest.raises(NotFound, match="bundle_retention_days"):
+            change(leader, **request)

@@ -14,26 +14,13 @@ from couponry_controller import ledger
 from couponry_controller.ledger import artifacts, daily, keys, retention, sales, ticks
 from couponry_controller.ledger.lease import Deposed, Lease
 from couponry_controller.ledger.migrations import MIGRATIONS, check_version, migrate
-from couponry_controller.ledger.sales import Purchase, Refund
+from couponry_controller.ledger.sales import Refund
 from couponry_controller.ledger.stores import connect
+from couponry_controller.purchase import Purchase
 from couponry_controller.totals import total
 from tests.support.claims import ladder_claims
 
 NOW, DAY = 1_800_000_000.0, 740_000
-
-
-@pytest.fixture(params=["sqlite", "postgres"])
-def store(request, tmp_path):
-    if request.param == "sqlite":
-        return str(tmp_path / "ledger.db")
-    return request.getfixturevalue("postgres").new_database()
-
-
-@pytest.fixture
-def database(store):
-    with closing(connect(store)) as database:
-        migrate(database)
-        yield database
 
 
 def purchase(serial, price=10, day=DAY, name=None, at=NOW):
@@ -141,6 +128,12 @@ def test_deposed_leader_cannot_write(database):
         with pytest.raises(Deposed):
             write()
     assert ticks.load(database)["t"].state == b"\0new"
+
+
+def test_lease_renewed_on_a_clock_that_was_ahead_does_not_shut_others_out(database):
+    old = Lease.acquire(database, "old")
+    old.renew(30 * 86_400)
+    assert Lease.acquire(database, "new").epoch > old.epoch
 
 
 def test_writer_that_freezes_in_its_turn_is_cut_off(postgres):

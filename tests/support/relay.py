@@ -14,9 +14,11 @@ class Relay:
         self._listener = socket.create_server(("127.0.0.1", int(self.address.rpartition(":")[2])))
         self._peers, self._sockets, self._open = {}, [self._listener], True
         self._thread = threading.Thread(target=self._run)
+        self.stalled = False
+        """Whether new connections are silent too."""
 
     def silence(self):
-        """Stop relaying the present connections, without closing them. New ones work."""
+        """Stop relaying the present connections, without closing them."""
         self._peers = {}
 
     def _run(self):
@@ -35,7 +37,7 @@ class Relay:
         except OSError:
             near.close()
         else:
-            self._peers |= {near: far, far: near}
+            self._peers |= {} if self.stalled else {near: far, far: near}
             self._sockets += [near, far]
 
     def _forward(self, source, sink):

@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from dnslib import QTYPE, RR, A
+from dnslib import QTYPE, RR, A, DNSError
 from dnslib.server import DNSLogger, DNSServer
 
 from tests.support.tools import need
@@ -17,10 +17,12 @@ class Resolver:
     """Answers every name with `addresses`. It needs the namespaces of `run_isolated`."""
 
     def __init__(self, *addresses):
-        self.addresses = addresses
+        self.addresses, self.silent = addresses, False
         self._server = DNSServer(self, "127.0.0.1", 53, logger=DNSLogger(logf=lambda _: None))
 
     def resolve(self, request, handler):
+        if self.silent:
+            raise DNSError("no answer is sent")
         reply = request.reply()
         for address in self.addresses if request.q.qtype == QTYPE.A else ():
             reply.add_answer(RR(request.q.qname, rdata=A(address), ttl=1))

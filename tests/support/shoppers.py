@@ -15,7 +15,9 @@ _MAX_CALLS, _MAX_SECONDS = 20_000, 120
 
 
 class Shoppers:
-    def __init__(self, stack, client=None):
+    def __init__(self, stack, client=None, refunds=False):
+        """With `refunds`, of every three purchases one is refunded by 1 and one in full."""
+        self._refunds, self.refunded = refunds, {}
         self._stack, self._client = stack, client or stack.client
         self.offers, self.failures, self.acknowledged, self.refused = [], [], {}, []
         self._bought, self._done = queue.Queue(), threading.Event()
@@ -25,7 +27,11 @@ class Shoppers:
     def __enter__(self):
         for thread in self._threads:
             thread.start()
-        self.wait_for_more()
+        try:
+            self.wait_for_more()
+        except BaseException as failure:
+            self.__exit__(failure)
+            raise
         return self
 
     def wait_for_more(self):
@@ -69,6 +75,7 @@ class Shoppers:
             while time.monotonic() < self._deadline:
                 try:
                     outcomes = self._client.report_purchases((i, o.token) for i, o in batch)
+                    outcomes += self._refund(*purchase)
                 except CallError:
                     time.sleep(0.05)
                     continue
@@ -79,6 +86,13 @@ class Shoppers:
                 self.refused.append("never acknowledged")
             previous = [purchase]
 
+    def _refund(self, purchase_id, offer):
+        amount = (0, 1, offer.price)[len(self.acknowledged) % 3]
+        if not (self._refunds and amount):
+            return []
+        self.refunded[purchase_id] = amount
+        return [self._client.report_refund(purchase_id, purchase_id, amount)]
+
     def _check(self):
         assert not self.refused
         assert {float(offer.price) for offer in self.offers} <= set(LADDER.prices)
@@ -86,8 +100,11 @@ class Shoppers:
             stored = [row[0] for row in session.run("SELECT purchase_id FROM purchases")]
         assert sorted(stored) == sorted(self.acknowledged)
         city = wait_until(self._stack.city)
-        assert city["purchases"] == len(self.acknowledged)
-        assert city["revenue"] == sum(offer.price for offer in self.acknowledged.values())
+        kept = [o for i, o in self.acknowledged.items() if self.refunded.get(i) != o.price]
+        paid = sum(offer.price for offer in self.acknowledged.values())
+        assert city["purchases"] == len(kept)
+        assert city["revenue"] == paid - sum(self.refunded.values())
+        assert city["spend"] == sum(offer.coupon for offer in kept)
 
     def __str__(self):
         return (

@@ -87,11 +87,21 @@ class Server:
         self.kind, self.address, self.http = kind, free_address(), free_address()
         self.config, self.log = (folder / f"{kind}{number}.{end}" for end in ("toml", "log"))
         self.process = None
+        self.environment = None
+        """That of another release, to run its code."""
 
     def start(self, *arguments):
         with self.log.open("ab") as log:
             command = [*COUPONRY, self.kind, "--config", self.config, *map(str, arguments)]
-            self.process = subprocess.Popen(command, stderr=log)
+            self.process = subprocess.Popen(command, stderr=log, env=self.environment)
+
+    def restart(self):
+        """Return once the new process takes calls."""
+        event = "ready" if self.kind == "engine" else "listening"
+        starts = len(self.events(event))
+        self.stop()
+        self.start()
+        wait_until(lambda: len(self.events(event)) > starts, 60)
 
     def kill(self):
         self.process.kill()

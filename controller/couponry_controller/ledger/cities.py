@@ -45,16 +45,25 @@ def save(lease: Lease, city: str, stored: StoredCity | None, change: Change) -> 
             row = city, json.dumps(stored.settings), in_file, stored.schema_version
             session.insert("cities", [row])
         ((count,),) = session.run("SELECT count(*) FROM changes WHERE city = ?", city)
-        texts = json.dumps(change.old), json.dumps(change.new)
-        session.insert("changes", [(city, count + 1, *change[:5], *texts)])
+        *told, old, new = change
+        session.insert("changes", [(city, count + 1, *told, json.dumps(old), json.dumps(new))])
 
 
 def changes_of(database: Database, city: str) -> list[Change]:
     """Oldest first."""
+    return _changes(database, "city = ? ORDER BY number", city)
+
+
+def changes_since(database: Database, then: float) -> list[Change]:
+    """Of every city, removed ones too."""
+    return _changes(database, "made_at >= ?", then)
+
+
+def _changes(database: Database, condition: str, value: object) -> list[Change]:
     with database.read() as session:
         rows = session.run(
             "SELECT made_at, kind, author, note, request_id, old_settings, new_settings "
-            "FROM changes WHERE city = ? ORDER BY number",
-            city,
+            f"FROM changes WHERE {condition}",
+            value,
         )
-    return [Change._make((*row[:5], json.loads(row[5]), json.loads(row[6]))) for row in rows]
+    return [Change._make((*told, json.loads(old), json.loads(new))) for *told, old, new in rows]

@@ -14,7 +14,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from couponry.method.money import MICROS, label
-from couponry_controller.ledger.database import Database, Row, Session, upsert
+from couponry_controller.ledger.database import Database, Row, Session
 from couponry_controller.totals import DayTotals, Totals
 
 _CARRY = 10**18
@@ -55,7 +55,7 @@ class Changes(defaultdict[Cell, Sums]):
             return
         stored = _read(session, {cell.day for cell in self}, {cell.city for cell in self})
         rows = [(*cell, *_written(stored[cell], change), now) for cell, change in self.items()]
-        upsert(session, "totals", [*_COLUMNS, "changed_at"], 4, rows)
+        session.upsert("totals", [*_COLUMNS, "changed_at"], 4, rows)
 
 
 @lru_cache(4096)

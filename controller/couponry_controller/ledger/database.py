@@ -15,7 +15,6 @@ CALL_SECONDS = 4.0
 """The deadline of a transaction or a read."""
 BULK_SECONDS = 60.0
 """The same, for one that moves a bundle or many rows."""
-ROWS_PER_STATEMENT = 1024
 
 
 class Session(Protocol):
@@ -27,6 +26,9 @@ class Session(Protocol):
 
     def insert_new(self, table: str, columns: Sequence[str], rows: Sequence[Row]) -> list[Row]:
         """Insert, in order, the rows that break no unique key. Return their first two columns."""
+
+    def upsert(self, table: str, columns: Sequence[str], keys: int, rows: Sequence[Row]) -> None:
+        """Insert rows, or replace those that have the same first `keys` columns."""
 
     def now(self) -> float:
         """Unix seconds on the database's clock, which all controllers share."""
@@ -58,16 +60,7 @@ class Database(Protocol):
     def close(self) -> None: ...
 
 
-def upsert(
-    session: Session, table: str, columns: Sequence[str], keys: int, rows: Sequence[Row]
-) -> None:
-    """Insert rows, or replace those that have the same first `keys` columns."""
-    marks = f"({','.join('?' * len(columns))})"
+def replacing(columns: Sequence[str], keys: int) -> str:
+    """The clause that makes an insert an upsert."""
     updates = ", ".join(f"{name} = excluded.{name}" for name in columns[keys:])
-    for start in range(0, len(rows), ROWS_PER_STATEMENT):
-        part = rows[start : start + ROWS_PER_STATEMENT]
-        session.run(
-            f"INSERT INTO {table} ({', '.join(columns)}) VALUES {','.join([marks] * len(part))} "
-            f"ON CONFLICT ({', '.join(columns[:keys])}) DO UPDATE SET {updates}",
-            *(value for row in part for value in row),
-        )
+    return f"ON CONFLICT ({', '.join(columns[:keys])}) DO UPDATE SET {updates}"

@@ -62,6 +62,7 @@ MIGRATIONS = (
     ALTER TABLE totals ADD COLUMN spend_carry BIGINT NOT NULL DEFAULT 0;
     ALTER TABLE totals ADD COLUMN off_price_carry BIGINT NOT NULL DEFAULT 0;
     ALTER TABLE totals ADD COLUMN sending_carry BIGINT NOT NULL DEFAULT 0;
+    ALTER TABLE artifacts ADD COLUMN wanted_at DOUBLE PRECISION NOT NULL DEFAULT 0;
     CREATE INDEX totals_by_city ON totals (city, day);
     CREATE TABLE sendings (
         issuer BIGINT NOT NULL, day INTEGER NOT NULL, city TEXT NOT NULL, arm TEXT NOT NULL,

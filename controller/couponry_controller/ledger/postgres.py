@@ -9,7 +9,7 @@ import psycopg
 from psycopg.conninfo import conninfo_to_dict
 
 from couponry.errors import InputError, Unavailable
-from couponry_controller.ledger.database import CALL_SECONDS, Row
+from couponry_controller.ledger.database import CALL_SECONDS, Row, replacing
 from couponry_controller.ledger.watchdog import Watchdog
 
 Connection = psycopg.Connection[Row]
@@ -72,10 +72,23 @@ class _Session:
                     copy.write_row(row)
 
     def insert_new(self, table: str, columns: Sequence[str], rows: Sequence[Row]) -> list[Row]:
+        ending = f"ON CONFLICT DO NOTHING RETURNING {', '.join(columns[:2])}"
+        return self._insert(table, columns, rows, ending)
+
+    def upsert(self, table: str, columns: Sequence[str], keys: int, rows: Sequence[Row]) -> None:
+        if rows:
+            self._insert(table, columns, rows, replacing(columns, keys))
+
+    def _insert(
+        self, table: str, columns: Sequence[str], rows: Sequence[Row], ending: str
+    ) -> list[Row]:
+        # One parameter is bound far faster than one for every cell.
+        names = ", ".join(columns)
+        records = [dict(zip(columns, row, strict=True)) for row in rows]
         return self.run(
-            f"INSERT INTO {table} SELECT * FROM json_populate_recordset(NULL::{table}, ?) "
-            f"ON CONFLICT DO NOTHING RETURNING {', '.join(columns[:2])}",
-            json.dumps([dict(zip(columns, row, strict=True)) for row in rows], ensure_ascii=False),
+            f"INSERT INTO {table} ({names}) "
+            f"SELECT {names} FROM json_populate_recordset(NULL::{table}, ?) {ending}",
+            json.dumps(records, ensure_ascii=False),  # SQL_ASCII cannot take escapes
         )
 
     def now(self) -> float:

@@ -1,4 +1,4 @@
-"""Removing old single rows. Daily totals, settings, changes and bundles are kept for good."""
+"""Removing old single rows. Daily totals, settings and changes are kept for good."""
 
 from couponry_controller.ledger.database import BULK_SECONDS, Database
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from couponry_controller.ledger.daily import Cell, Changes, named_key, price_name
-from couponry_controller.ledger.database import BULK_SECONDS, Database, Session, upsert
+from couponry_controller.ledger.database import BULK_SECONDS, Database, Session
 from couponry_controller.purchase import Purchase
 
 
@@ -192,7 +192,7 @@ def _settle_refunds(session: Session, purchase_ids: list[str], changes: Changes)
             change.off_price -= row.price - max(row.cell.price, 0)
         returned = 1 if amount == left else None
         rows[row.purchase_id] = row._replace(refunded=row.refunded + amount, returned=returned)
-    upsert(session, "purchases", _Stored._fields, 1, list(rows.values()))
+    session.upsert("purchases", _Stored._fields, 1, list(rows.values()))
     settled = [refund.id for refund in due]
     session.run("UPDATE refunds SET waiting = 0 WHERE refund_id IN (?)", settled)
     return set(settled)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from couponry_controller.ledger.daily import Cell, Changes, named_key
-from couponry_controller.ledger.database import Database, upsert
+from couponry_controller.ledger.database import Database
 
 
 class Sender(NamedTuple):
@@ -38,5 +38,5 @@ def record(database: Database, running: Mapping[Sender, Sent], now: float) -> No
                 changes[cell].sending += rise
                 rows.append((*sender, *sent, now))
         columns = [*Sender._fields, "offers", "cost", "reported_at"]
-        upsert(session, "sendings", columns, len(Sender._fields), rows)
+        session.upsert("sendings", columns, len(Sender._fields), rows)
         changes.save(session, now)

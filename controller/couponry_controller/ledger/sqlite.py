@@ -13,8 +13,9 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from couponry.errors import InputError, Unavailable
-from couponry_controller.ledger.database import CALL_SECONDS, ROWS_PER_STATEMENT, Row
+from couponry_controller.ledger.database import CALL_SECONDS, Row, replacing
 
+_ROWS_PER_STATEMENT = 1024
 _OLDEST = (3, 32)  # the first to take 32,766 values in a statement
 
 
@@ -36,11 +37,14 @@ class _Session:
             return [row[:2] for row in rows]
         return self.run(f"SELECT {', '.join(columns[:2])} FROM {table} WHERE rowid > ?", last)
 
+    def upsert(self, table: str, columns: Sequence[str], keys: int, rows: Sequence[Row]) -> None:
+        self._insert(f"{table} ({', '.join(columns)})", rows, replacing(columns, keys))
+
     def _insert(self, table: str, rows: Sequence[Row], ending: str) -> int:
         # One statement releases the GIL once, where `executemany` would trade it for every row.
         inserted = 0
-        for start in range(0, len(rows), ROWS_PER_STATEMENT):
-            part = rows[start : start + ROWS_PER_STATEMENT]
+        for start in range(0, len(rows), _ROWS_PER_STATEMENT):
+            part = rows[start : start + _ROWS_PER_STATEMENT]
             marks = ",".join([f"({','.join('?' * len(part[0]))})"] * len(part))
             sql, values = f"INSERT INTO {table} VALUES {marks} {ending}", list(chain(*part))
             inserted += self._connection.execute(sql, values).rowcount

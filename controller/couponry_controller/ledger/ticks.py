@@ -27,7 +27,7 @@ def save(lease: Lease, checkpoints: dict[str, Checkpoint], points: Sequence[Trac
     with lease.write() as session:
         session.run("DELETE FROM pacing WHERE city IN (?)", list(checkpoints))
         session.insert("pacing", [(city, *saved) for city, saved in checkpoints.items()])
-        session.insert("trace", [(*point[:3], json.dumps(point.values)) for point in points])
+        session.insert("trace", [(p.city, p.day, p.taken_at, json.dumps(p.values)) for p in points])
 
 
 def load(database: Database) -> dict[str, Checkpoint]:
