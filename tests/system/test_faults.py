@@ -10,15 +10,28 @@ import signal
 import time
 from contextlib import closing
 
+import grpc
 import psutil
 import pytest
+from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
+from grpc_health.v1.health_pb2_grpc import HealthStub
 
-from couponry import Bundle
+from couponry import Bundle, Credentials
+from couponry.client.channels import open_channel
+from couponry.v1.controller_pb2 import ReportRefundsRequest
+from couponry.v1.controller_pb2_grpc import ControllerServiceStub
 from couponry_controller.ledger import artifacts
 from couponry_controller.ledger.stores import connect
 from tests.support.relay import Relay
 from tests.support.shoppers import Shoppers
-from tests.support.stack import Stack, city_table, couponry, metric, wait_until
+from tests.support.stack import (
+    RANDOM_MENU,
+    Stack,
+    city_table,
+    couponry,
+    metric,
+    wait_until,
+)
 
 
 @pytest.fixture
@@ -81,12 +94,7 @@ def test_database_crash_and_restart(pair, postgres):
 def test_rolling_restart(pair):
     with Shoppers(pair) as shoppers:
         for server in (pair.leader(), *pair.engines, None):
-            server = server or pair.leader()
-            event = "ready" if server.kind == "engine" else "listening"
-            starts = len(server.events(event))
-            server.stop()
-            server.start()
-            wait_until(lambda server=server, e=event, n=starts: len(server.events(e)) > n)
+            (server or pair.leader()).restart()
             shoppers.wait_for_more()
     print(shoppers)
     assert not shoppers.failures
@@ -210,3 +218,52 @@ def test_full_disk_stops_neither_offers_nor_counting(tmp_path, town_model):
         print(f"{shoppers}; {rows('dropped'):.0f} log rows dropped and counted")
     assert not shoppers.failures
     assert not list(tmp_path.rglob("*.draft"))
+
+
+def test_stalled_proxy_fails_reports_in_time_and_stops_no_shutdown(tmp_path, town_model, postgres):
+    def health():
+        with open_channel(stack.controller.address, Credentials()) as channel:
+            return HealthStub(channel).Check(HealthCheckRequest(), timeout=5).status
+
+    def stall():
+        relay.stalled = True
+        relay.silence()
+
+    with Relay(postgres.address) as relay:
+        store = postgres.new_database().replace(postgres.address, relay.address)
+        with Stack(tmp_path, city_table(town_model), store) as stack:
+            with Shoppers(stack.start()) as shoppers:
+                stall()
+                stalled_at = time.monotonic()
+                with (
+                    open_channel(stack.controller.address, Credentials()) as channel,
+                    pytest.raises(grpc.RpcError, match="UNAVAILABLE"),
+                ):
+                    refunds = ReportRefundsRequest(refunds=[{"refund_id": "r", "purchase_id": "-"}])
+                    ControllerServiceStub(channel).ReportRefunds(refunds, timeout=15)
+                wait_until(lambda: health() == HealthCheckResponse.NOT_SERVING)
+                seconds, relay.stalled = time.monotonic() - stalled_at, False
+                wait_until(lambda: health() == HealthCheckResponse.SERVING)
+            stall()
+            stack.controller.stop()
+    print(f"{shoppers}; UNAVAILABLE and NOT_SERVING after {seconds:.1f} s")
+    assert not shoppers.failures
+
+
+def test_costs_of_sending_are_booked_once_across_a_failover(tmp_path, postgres):
+    def send(count):
+        letter = {"basket": 9, "eligible_coupons": ["letter"]}
+        for number in range(count):
+            stack.client.allocate("town", f"c{number}", {}, **letter)
+
+    cities = city_table(floor=None, more=RANDOM_MENU)
+    with Stack(tmp_path, cities, postgres.new_database(), controllers=2) as stack:
+        stack.start()
+        send(10)
+        wait_until(lambda: stack.city()["sending"] == 6)
+        stack.leader().kill()
+        send(20)  # no leader hears of these
+        wait_until(lambda: stack.city()["sending"] == 18)
+        send(5)
+        stack.engine.stop()
+        wait_until(lambda: stack.city()["sending"] == 21)

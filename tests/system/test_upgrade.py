@@ -1,0 +1,84 @@
+"""A running fleet of the last release is upgraded in the order that the manual gives."""
+
+import os
+import signal
+import tomllib
+
+import pytest
+
+from benchmarks import released
+from couponry import CallError
+from tests.support.shop import shop_bundle
+from tests.support.shoppers import Shoppers
+from tests.support.stack import RANDOM_MENU, Stack, city_table, wait_until
+
+
+@pytest.fixture
+def old_fleet(tmp_path, town_model, postgres):
+    try:
+        environment = released.environment()
+    except released.NoHistory as error:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
+    cities = city_table(town_model, floor=None, more="max_daily_spend = 1e6")
+    with Stack(tmp_path, cities, postgres.new_database(), 2, 2) as stack:
+        for server in (*stack.controllers, *stack.engines):
+            server.environment = environment
+        stack.start()
+        wait_until(lambda: all(controller.events("listening") for controller in stack.controllers))
+        yield stack
+
+
+def upgrade(server):
+    server.environment = None
+    server.restart()
+
+
+def test_controllers_then_engines_then_menus(old_fleet):
+    stack, shop = old_fleet, shop_bundle()
+    last = stack.leader()
+    first = next(controller for controller in stack.controllers if controller is not last)
+
+    with Shoppers(stack, refunds=True) as shoppers:
+        upgrade(first)  # it migrates the ledger under the old leader
+        shoppers.wait_for_more()
+        assert stack.leader() is last
+
+        hand_over(stack, last)
+        shoppers.wait_for_more()
+        with pytest.raises(CallError, match="upgrade every controller first"):
+            stack.admin.change("lima", add=tomllib.loads(RANDOM_MENU))
+        hand_over(stack, first)  # the old code leads on what the new code has stored
+        shoppers.wait_for_more()
+        upgrade(last)
+        shoppers.wait_for_more()
+        upgrade(stack.engines[1])
+    assert not shoppers.failures
+    assert "unreadable" not in first.log.read_text()
+
+    old_engine, new_engine = (stack.new_client([engine]) for engine in stack.engines)
+    with old_engine, new_engine:
+        stack.wait_for_workers(2)
+        before = stack.city()
+        reply = stack.admin.change(
+            "town", deploy={"model_version": stack.admin.upload(shop.to_bytes())}
+        )
+        [cause] = reply.not_applied_by.values()
+        assert "format version 2" in cause and len(reply.applied_by) == 1
+        offers = [
+            client.allocate("town", "c", {}, basket=40) for client in (old_engine, new_engine)
+        ]
+        assert [offer.reason for offer in offers] == ["allocated"] * 2
+        assert offers[0].model_version != offers[1].model_version == shop.version
+        stack.client.report_purchases((f"mixed{n}", offer.token) for n, offer in enumerate(offers))
+        assert stack.city()["gross"] == pytest.approx(before["gross"] + 16 + 40)
+
+        upgrade(stack.engine)
+        assert old_engine.allocate("town", "c", {}, basket=40).model_version == shop.version
+
+
+def hand_over(stack, leader):
+    """Freeze the leader until the other has taken over. An old one could not start again."""
+    epoch = wait_until(stack.admin.status)["epoch"]
+    leader.process.send_signal(signal.SIGSTOP)
+    wait_until(lambda: stack.admin.status()["epoch"] > epoch)
+    leader.process.send_signal(signal.SIGCONT)
