@@ -3,24 +3,24 @@
 import itertools
 import secrets
 import time
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from couponry.errors import InputError, Unavailable
+from couponry.errors import InputError
 from couponry.formats.tokens import Issue, Rows
-from couponry.limits import MAX_TEXT
 from couponry.v1.engine_pb2 import REASON_STALE, AllocateRequest
-from couponry_engine.arrivals import Arrivals, basket_of
+from couponry_engine.arrivals import Arrivals
+from couponry_engine.columns import Columns
 from couponry_engine.crowd import NO_BASKET, Crowd, Decisions
 from couponry_engine.decision_log import DecisionLog
-from couponry_engine.grants import Grant, coupon_fields, grants, shared_fields
+from couponry_engine.grants import Answer, Grant, coupon_fields, grants, shared_fields
 from couponry_engine.served_city import City
 from couponry_engine.state import State
 from couponry_engine.traffic import Traffic
-
-Answer = Grant | Exception
 
 
 class Allocator:
@@ -31,37 +31,30 @@ class Allocator:
     def allocate(self, requests: Sequence[AllocateRequest], now: float) -> list[Answer]:
         """Return an offer, or the cause of its refusal, for each request."""
         answers: list[Any] = [None] * len(requests)
-        arrivals: dict[City, Arrivals] = {}
+        arrived: dict[str, list[int]] = defaultdict(list)
         for position, request in enumerate(requests):
+            arrived[request.city].append(position)
+        for name, positions in arrived.items():
             try:
-                city = self._state.city(request.city)
-                if not 0 < len(request.customer_id) <= MAX_TEXT:
-                    raise InputError(f"customer_id must have 1 to {MAX_TEXT} characters")
-                unknown: dict[str, str] = {}
-                features = city.packer.pack(request, unknown)
-                if request.offer_token and (grant := self._shown_again(request, now)):
-                    answers[position] = grant
-                else:
-                    arrived = arrivals.get(city) or arrivals.setdefault(city, Arrivals(city))
-                    arrived.add(position, request, features, unknown)
-            except (InputError, Unavailable) as error:
-                answers[position] = error
-
-        for city, arrived in arrivals.items():
-            try:
-                if arrived.positions:
-                    self._answer(city, arrived.crowd(), now, answers)
+                city = self._state.city(name)
+                arrivals = Arrivals(city, Columns([requests[p] for p in positions]), positions)
+                for row, answer in arrivals.settle(partial(self._shown_again, now=now)).items():
+                    answers[positions[row]] = answer
+                for place, crowd in city.split(arrivals.crowd()):
+                    offers = self._offer(city, place, crowd, now)
+                    for position, grant in zip(crowd.positions, offers, strict=True):
+                        answers[position] = grant
             except Exception as error:  # one city's fault must not fail the others' calls
-                for position in arrived.positions:
+                for position in positions:
                     answers[position] = answers[position] or error
         return answers
 
-    def _shown_again(self, request: AllocateRequest, now: float) -> Grant | None:
+    def _shown_again(self, request: AllocateRequest, basket: int, now: float) -> Grant | None:
         """The token's offer, on the basket as it is now, unless it can no longer be used."""
         claims = self._state.keyring.verify(request.offer_token)
         if (claims.city, claims.customer_id) != (request.city, request.customer_id):
             raise InputError("the offer token belongs to another customer or city")
-        coupon, basket = claims.coupon, basket_of(request)
+        coupon = claims.coupon
         names, prices = request.eligible_coupons, request.eligible_prices_micros
         if (
             claims.expires_at_ms <= now * 1000
@@ -77,17 +70,7 @@ class Allocator:
         discount = coupon.discount_micros(basket)
         return Grant(shared, request.offer_token, claims.conversion, basket, discount)
 
-    def _answer(self, city: City, crowd: Crowd, now: float, answers: list[Any]) -> None:
-        if faults := city.packer.faults(crowd.features):
-            for row, fault in faults.items():
-                answers[crowd.positions[row]] = fault
-            crowd = crowd.only(np.delete(np.arange(len(crowd)), list(faults)))
-        for place, part in city.split(crowd) if crowd.positions else ():
-            offers = self._offer(city, place, part, now)
-            for position, grant in zip(part.positions, offers, strict=True):
-                answers[position] = grant
-
-    def _offer(self, city: City, place: int, crowd: Crowd, now: float) -> Iterable[Grant]:
+    def _offer(self, city: City, place: int, crowd: Crowd, now: float) -> list[Grant]:
         arm, day = city.arms[place], city.day_at(now)
         stale = self._state.is_stale(time.monotonic())
         decisions = arm.decide(crowd, day, REASON_STALE if stale else city.snapshot.mode)

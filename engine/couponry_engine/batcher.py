@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from couponry.v1.engine_pb2 import AllocateRequest
 from couponry_engine import metrics
-from couponry_engine.allocator import Allocator, Answer
+from couponry_engine.allocator import Allocator
+from couponry_engine.grants import Answer
 from couponry_engine.overload import Shedder
 
 # grpc.aio hands over one waiting call every few turns of the event loop. A batch therefore closes

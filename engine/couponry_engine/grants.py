@@ -23,6 +23,9 @@ class Grant(NamedTuple):
     """The two amounts are 0 where `shared` has them already, or the basket is not known."""
 
 
+Answer = Grant | Exception
+
+
 def grants(*columns: Iterable[Any]) -> Iterator[Grant]:
     """A `Grant` per row, from a column per field, with no Python call for each."""
     return map(partial(tuple.__new__, Grant), zip(*columns, strict=False))

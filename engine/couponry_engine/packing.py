@@ -2,6 +2,7 @@
 
 import math
 import struct
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,37 +10,69 @@ from couponry.arrays import Floats
 from couponry.errors import InputError
 from couponry.formats.schema import Lineage, Schema
 from couponry.limits import MAX_TEXT
-from couponry.v1.engine_pb2 import AllocateRequest
+from couponry_engine.columns import Columns
 from couponry_engine.named_numbers import NamedNumbers
 
 _MISSING = struct.pack("<f", math.nan)
 
 
+class Vectors(NamedTuple):
+    features: Floats
+    unknown: list[dict[str, str]]
+    """For each row, its categories that are outside the vocabulary."""
+    faults: dict[int, InputError]
+    """By row. Such a row's features mean nothing."""
+
+
 class Packer:
     def __init__(self, lineage: Lineage) -> None:
         self.schema, self.width = lineage.current, len(lineage.current.features)
-        self._forms = {
-            schema_id: (width, _values_header(width), _MISSING * (self.width - width))
-            for schema_id, width in lineage.widths.items()
-        }
+        self._widths = lineage.widths
         self._row = struct.Struct(f"<{self.width}f")
         self._numbers = NamedNumbers(self.schema)
         self._categorical = np.array([self.schema.places[n] for n in self.schema.codes], np.intp)
         self._vocabulary_sizes = np.array([len(codes) for codes in self.schema.codes.values()])
 
-    def pack(self, request: AllocateRequest, unknown: dict[str, str]) -> bytes:
-        """Return the vector as float32 bytes. Categories outside it are added to `unknown`."""
+    def pack(self, columns: Columns) -> Vectors:
+        schema_ids, rows = columns.column("schema_id", ""), columns.column("values", b"")
+        unknown: list[dict[str, str]] = [{} for _ in rows]
+        named, faults = set(columns.rows_with("numeric", "categorical")), {}
+        current, size = self.schema.id, self._row.size
+        for row, schema_id in enumerate(schema_ids):
+            try:
+                if schema_id != current or len(rows[row]) != size:
+                    rows[row] = self._padded(schema_id, rows[row])
+                if row in named:
+                    rows[row] = self._with_names(rows[row], columns, row, unknown[row])
+            except InputError as error:
+                rows[row], faults[row] = _MISSING * self.width, error
+        features = np.frombuffer(b"".join(rows), "<f4").reshape(len(rows), self.width)
+        return Vectors(features, unknown, self._faults(features) | faults)
+
+    def _padded(self, schema_id: str, values: bytes) -> bytes:
+        """Values packed for an earlier schema, or for none, with the rest as missing."""
+        if values and not schema_id:
+            raise InputError("packed values need the schema_id from DescribeCity")
+        width = self._widths.get(schema_id) if schema_id else 0
+        if width is None:
+            raise InputError(
+                f"schema_id {schema_id[:40]!r} is not this city's, "
+                f"which is {self.schema.id!r}; call DescribeCity"
+            )
+        if len(values) != 4 * width:
+            raise InputError(f"the schema has {width} features, but got {len(values) // 4} values")
+        return values + _MISSING * (self.width - width)
+
+    def _with_names(
+        self, packed: bytes, columns: Columns, row: int, unknown: dict[str, str]
+    ) -> bytes:
+        request = columns.requests[row]
         numeric, categorical = request.numeric, request.categorical
         named: dict[str, str | float] = {}
-        if schema_id := request.schema_id:
-            packed = self._packed(request, schema_id)
-            if not (numeric or categorical):
-                return packed
+        if request.schema_id:
             vector, named = list(self._row.unpack(packed)), dict(numeric)
-        elif request.values:
-            raise InputError("packed values need the schema_id from DescribeCity")
         else:
-            vector = self._numbers.read(request, unknown)
+            vector = self._numbers.read(columns.numbers(row), unknown)
         for name in categorical:
             if name in numeric:
                 raise InputError(f"feature {name!r} is given as both numeric and categorical")
@@ -56,26 +89,7 @@ class Packer:
             self.schema.pack(dict(numeric))  # names the feature
             raise
 
-    def _packed(self, request: AllocateRequest, schema_id: str) -> bytes:
-        if schema_id not in self._forms:
-            raise InputError(
-                f"schema_id {schema_id[:40]!r} is not this city's, "
-                f"which is {self.schema.id!r}; call DescribeCity"
-            )
-        width, header, padding = self._forms[schema_id]
-        if len(request.values) != width:
-            raise InputError(
-                f"the schema has {width} features, but got {len(request.values)} values"
-            )
-        # `values` is the last field, so the wire form ends in its raw floats. Taking them from
-        # there is several times faster than reading the field.
-        wire = request.SerializeToString()
-        start = len(wire) - 4 * width
-        if wire.endswith(header, 0, start):
-            return wire[start:] + padding
-        return struct.pack(f"<{width}f", *request.values) + padding  # it has unknown fields
-
-    def faults(self, features: Floats) -> dict[int, InputError]:
+    def _faults(self, features: Floats) -> dict[int, InputError]:
         """The rows that hold an infinity or a code that names no category."""
         bad = np.isinf(features)
         if len(self._categorical):
@@ -93,11 +107,6 @@ class Packer:
                 f"feature {feature.name!r} must be {wanted} or NaN, not {features[row, place]:g}"
             )
         return faults
-
-
-def _values_header(width: int) -> bytes:
-    """The tag and length that precede `width` values on the wire."""
-    return AllocateRequest(values=[0.0] * width).SerializeToString()[: -4 * width or None]
 
 
 class Selection:

@@ -109,7 +109,7 @@ class City:
 
         When one arm's share grows at the others' expense, only the customers it gains move.
         """
-        if len(self.arms) == 1:
+        if len(self.arms) == 1 and len(crowd):
             yield 0, crowd
             return
         purposes, shares = self._lottery

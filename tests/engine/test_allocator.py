@@ -16,6 +16,7 @@ from couponry.formats.plan import with_plan
 from couponry.formats.schema import Lineage
 from couponry.v1 import engine_pb2 as pb
 from couponry_engine.batcher import Batcher
+from couponry_engine.columns import Columns
 from couponry_engine.overload import Shedder
 from couponry_engine.run import usable_cores
 from couponry_engine.state import State
@@ -79,7 +80,7 @@ def test_packed_request_with_a_field_from_a_later_release_reads_the_same(engine)
     packer = engine.state.city("town").packer
     request = pb.AllocateRequest(schema_id=packer.schema.id, values=range(7))
     later = pb.AllocateRequest.FromString(request.SerializeToString() + b"\x80\x01\x07")
-    assert packer.pack(later, {}) == packer.pack(request, {}) == np.arange(7, dtype="<f4").tobytes()
+    assert packer.pack(Columns([later, request])).features.tolist() == 2 * [list(range(7))]
 
 
 def test_absent_is_missing_and_a_category_has_one_spelling(engine):
@@ -94,20 +95,22 @@ def test_absent_is_missing_and_a_category_has_one_spelling(engine):
 
 def test_numbers_by_name_land_in_their_places_in_any_order_and_number(engine):
     packer, rng = engine.state.city("town").packer, np.random.default_rng(3)
+    sent = []
     for _ in range(300):
         names = rng.permutation(list(packer.schema.places))[: rng.integers(8)].tolist()
-        numeric = {name: rng.choice([0, 1, np.nan, rng.normal()]) for name in names}
-        unknown, (vector, unknown_one_by_one) = {}, packer.schema.pack(numeric)
-        packed = packer.pack(pb.AllocateRequest(numeric=numeric), unknown)
-        assert (packed, unknown) == (np.array(vector, "<f4").tobytes(), unknown_one_by_one)
+        sent.append({name: rng.choice([0, 1, np.nan, rng.normal()]) for name in names})
+    vectors = packer.pack(Columns([pb.AllocateRequest(numeric=numeric) for numeric in sent]))
+    one_by_one, unknown = zip(*map(packer.schema.pack, sent), strict=True)
+    np.testing.assert_array_equal(vectors.features, np.array(one_by_one, "f4"))
+    assert vectors.unknown == list(unknown) and not vectors.faults
 
 
 def test_map_entry_without_its_zero_reads_as_zero(engine):
     """An encoder may leave a default value out."""
     request = pb.AllocateRequest.FromString(b"\x1a\x04\x0a\x02x1")
     request.numeric["x0"] = 2
-    packed = engine.state.city("town").packer.pack(request, {})
-    assert np.frombuffer(packed, "<f4")[:2].tolist() == [2, 0]
+    packed = engine.state.city("town").packer.pack(Columns([request]))
+    assert packed.features[0, :2].tolist() == [2, 0]
 
 
 def test_new_category_beside_packed_values_is_logged_and_reported(engine, next_model):
