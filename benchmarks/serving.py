@@ -1,22 +1,19 @@
 """Allocate and AllocateBatch on one worker: throughput against peers, and latency."""
 
 import statistics
-import subprocess
-import sys
 import time
-from pathlib import Path
 
 import numpy as np
 
 from benchmarks import load, mlserver
-from benchmarks.reference_engine import ALLOCATE, packed_requests, serving
+from benchmarks.reference_engine import ALLOCATE, doing_nothing, packed_requests, serving
 from couponry import Credentials
 from couponry.client.channels import open_channel
 from couponry.formats.model import Model
 from couponry.method.rule import Rule
 from couponry.v1.engine_pb2 import AllocateBatchRequest
 from couponry.v1.engine_pb2_grpc import EngineServiceStub
-from tests.support.stack import free_address, metric, wait_until
+from tests.support.stack import metric, wait_until
 
 CALLS, BATCHES, BATCH, ROUNDS = 24_000, 400, 256, 3
 
@@ -45,23 +42,18 @@ def _verify(stack, bundle, customers, requests):
         batch = stub.AllocateBatch(AllocateBatchRequest(requests=requests)).results
         alone = [stub.Allocate(request).offer for request in requests[:8]]
     curves = Model(bundle).curves(customers)
-    places = Rule(bundle.ladder, 13).choose(curves, alone[0].lambda_value)
+    places = Rule(bundle.menu, 13).choose(curves, alone[0].lambda_value)
     for offers in ([result.offer for result in batch], alone):
         prices = np.array([offer.price_micros for offer in offers])
-        assert (prices == np.take(bundle.ladder.micros, places[: len(offers)])).mean() > 0.99
+        assert (prices == np.take(bundle.menu.micros, places[: len(offers)])).mean() > 0.99
 
 
 def _throughput(stack, messages):
-    address, ours, floor = free_address(), [], []
-    noop = subprocess.Popen([sys.executable, Path(__file__).parent / "peers" / "noop.py", address])
-    try:
-        time.sleep(2)
+    ours, floor = [], []
+    with doing_nothing() as address:
         for _ in range(ROUNDS):
             floor.append(load.calls_per_second(address, ALLOCATE, messages, CALLS))
             ours.append(load.calls_per_second(stack.engine.address, ALLOCATE, messages, CALLS))
-    finally:
-        noop.terminate()
-        noop.wait()
     wait_until(lambda: metric(stack.engine.http, "couponry_engine_offers_total") >= ROUNDS * CALLS)
     rate, noop_rate = statistics.median(ours), statistics.median(floor)
     return {

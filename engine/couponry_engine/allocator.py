@@ -63,7 +63,7 @@ class Allocator:
             or (basket != NO_BASKET and not coupon.usable(basket))
         ):
             return None
-        if basket == NO_BASKET or claims.form in ("list_price", "none"):
+        if basket == NO_BASKET or claims.form == "list_price":
             basket = claims.basket_micros
         shared = shared_fields(claims, coupon_fields(coupon, 0), claims.reason)
         shared.shown_again = True
@@ -92,7 +92,7 @@ class Allocator:
         conversions = decisions.conversions.tolist()
         baskets: list[int] = [0] * len(crowd)
         discounts: Iterable[int] = itertools.repeat(0)
-        if city.menu.form in ("basket", "amount"):
+        if not city.menu.list_price:
             baskets, coupons = np.maximum(crowd.baskets_micros, 0).tolist(), city.menu.coupons
             discounts = [
                 coupons[place].discount_micros(basket)

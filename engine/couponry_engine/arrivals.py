@@ -67,8 +67,8 @@ class Arrivals:
         city, (features, unknown, _) = self._city, self._vectors
         baskets = np.array(self._baskets, np.int64)
         eligible = self._eligible(baskets)
-        if city.menu.form in ("list_price", "none"):
-            baskets.fill(city.stamps.list_price_micros or NO_BASKET)
+        if city.menu.list_price:
+            baskets.fill(city.stamps.list_price_micros)
         hashes, segments = (
             draws.hash_texts(self._customer_ids, city.salt),
             city.segments_of(features),
