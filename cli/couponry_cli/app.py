@@ -55,5 +55,12 @@ def main() -> None:
         where = f"{error.filename}: " if error.filename else ""
         print(f"error: {where}{error.strerror or error}", file=sys.stderr)
         sys.exit(2 if error.filename else 1)
+    except ModuleNotFoundError as error:
+        print(
+            f"error: this command needs {error.name}, which is not installed. The servers' image "
+            "has no training stack: use the full image, or install the whole package",
+            file=sys.stderr,
+        )
+        sys.exit(2)
     except KeyboardInterrupt:
         sys.exit(130)
