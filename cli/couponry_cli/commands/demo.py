@@ -4,7 +4,7 @@ import signal
 import sys
 import tempfile
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -17,12 +17,12 @@ def register(app: typer.Typer) -> None:
 
 def demo(
     day_seconds: Annotated[
-        float, typer.Option(min=5, max=600, metavar="N", help="The length of the demo's day.")
-    ] = 40,
+        float, typer.Option(min=5, max=600, metavar="N", help="The length of each day.")
+    ] = 20,
     seed: Annotated[int, typer.Option(min=0, help="For the synthetic log and crowd.")] = 0,
     as_json: JsonFlag = False,
 ) -> None:
-    """Train, serve and pace a synthetic city for one compressed day, over real gRPC.
+    """Train, serve, pace and retrain a synthetic city over two compressed days, on real gRPC.
 
     Example: couponry demo
     """
@@ -36,23 +36,27 @@ def demo(
     if as_json:
         print_json(day)
         return
-    paid, floor = day["average_price"], day["min_average_price"]
-    revenue, mix = day["revenue"], day["unpersonalised_revenue"]
-    print(f"\nA synthetic day: {day['customers']:,} customers, {day['purchases']:,} purchases\n")
+    print()
+    figures = [_figures(each) for each in (day["first_day"], day)]
     print_table(
-        ["", ""],
-        [
-            ["Average price", f"{paid:.3f} against a floor of {floor:g} ({paid / floor - 1:+.3%})"],
-            [
-                "Revenue",
-                f"{revenue:,.0f} against {mix:,.0f} for the best unpersonalised mix "
-                f"at that floor ({revenue / mix - 1:+.1%})",
-            ],
-            ["λ", f"{day['first_lambda']:.3f} at the start, {day['last_lambda']:.3f} at the end"],
-            [
-                "Latency",
-                f"{day['latency_p50_ms']:.1f} ms median, {day['latency_p99_ms']:.1f} ms p99, "
-                "for Allocate from the Python client",
-            ],
-        ],
+        ["Synthetic days", "First model", "After retraining"],
+        [[name, *(each[name] for each in figures)] for name in figures[0]],
     )
+
+
+def _figures(day: dict[str, Any]) -> dict[str, str]:
+    paid, floor = day["average_price"], day["min_average_price"]
+    return {
+        "Customers, purchases": f"{day['customers']:,}, {day['purchases']:,}",
+        f"Average price, against a floor of {floor:g}": f"{paid:.3f} ({paid / floor - 1:+.3%})",
+        "Revenue, against the best unpersonalised mix": (
+            f"{day['revenue']:,.0f} ({day['revenue'] / day['unpersonalised_revenue'] - 1:+.1%})"
+        ),
+        "Share of the attainable gain, exploring included": (
+            f"{day['share_of_attainable_gain']:.2f}"
+        ),
+        "λ, first and last": f"{day['first_lambda']:.3f}, {day['last_lambda']:.3f}",
+        "Allocate from Python, median and p99": (
+            f"{day['latency_p50_ms']:.1f} ms, {day['latency_p99_ms']:.1f} ms"
+        ),
+    }

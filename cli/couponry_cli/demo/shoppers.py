@@ -48,7 +48,7 @@ def play_day(
         rows = np.arange(served, min(due, served + _LARGEST_STEP))
         if len(rows):
             features = customers.slice(served, len(rows)).iter_rows(named=True)
-            lone, *group = zip(map(str, rows), features, strict=True)
+            lone, *group = zip((f"{start}-{row}" for row in rows), features, strict=True)
             asked_at = time.perf_counter()
             offers = [client.allocate(city, *lone)]
             latencies.append(time.perf_counter() - asked_at)
