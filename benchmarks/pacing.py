@@ -4,9 +4,9 @@ No seed here played a part in choosing the pacer's constants.
 """
 
 import json
+import os
 import subprocess
 import sys
-import time
 
 from benchmarks import released
 from couponry_evaluation.simulation import load_scenario, simulate
@@ -25,9 +25,9 @@ def figures(name, names, seeds=10, **settings):
 def ladder_scenarios(environment, names=()):
     command = [sys.executable, "-m", "couponry_cli", "simulate", *names, "--json", "--seeds", "1"]
     command += ["--first-seed", str(FIRST_SEED), "--pacer", "forecast,pid"]
-    started = time.perf_counter()
+    started = os.times().children_user
     done = subprocess.run(command, env=environment, capture_output=True, check=True)
-    return json.loads(done.stdout)["scenarios"], time.perf_counter() - started
+    return json.loads(done.stdout)["scenarios"], os.times().children_user - started
 
 
 def against_the_release():
@@ -43,7 +43,7 @@ def against_the_release():
     return {
         "scenarios": len(before),
         "largest_difference_in_any_figure": max(differences),
-        "time_against_the_release": our_seconds / their_seconds,
+        "cpu_time_against_the_release": our_seconds / their_seconds,
     }
 
 

@@ -8,6 +8,7 @@ themselves.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import dropwhile
 from statistics import median
 
 import numpy as np
@@ -53,20 +54,22 @@ class Caps:
         purses = [Purse(self._daily - committed, 0.0)] if self._daily < math.inf else []
         if self._total:
             left = self._total * (1 - constants.CAMPAIGN_RESERVE) - earlier - committed
-            rest = 1 - self._shape.passed(arrivals.time)
-            customers = max(arrivals.remaining(self._shape) if self._known else rest, 1e-9)
-            later = float(self._later[0])
-            purses.append(Purse(self._part(left, customers), later / (later + customers)))
+            whole = arrivals.whole(self._shape) if self._known else 1.0
+            customers = max(whole * (1 - self._shape.passed(arrivals.time)), 1e-9)
+            later = self._later_beside(whole)
+            share = float(later[0] / (later[0] + customers))
+            purses.append(Purse(self._part(left, customers, later), share))
         return purses
 
     def share(self, arrivals: Arrivals | None, earlier: float) -> float | None:
         """The whole day's part of the campaign, which grows if the day is busier than usual."""
         if not self._total:
             return None
-        customers = self._usual
-        if arrivals and self._known:
-            customers = max(customers, arrivals.whole(self._shape))
-        return min(self._part(max(self._total - earlier, 0.0), customers), self._daily)
+        whole = self._usual
+        if self._known:
+            whole = max(whole, arrivals.whole(self._shape) if arrivals else 1.0)
+        left = max(self._total - earlier, 0.0)
+        return min(self._part(left, whole, self._later_beside(whole)), self._daily)
 
     def stop(self, arrivals: Arrivals | None, earlier: float) -> float:
         """The day's spend at which coupons stop."""
@@ -74,14 +77,22 @@ class Caps:
             return self._daily
         return min(self._daily, self._total - earlier, self._leeway * share)
 
-    def _part(self, left: float, customers: float) -> float:
+    def _later_beside(self, whole: float) -> Floats:
+        """A day too busy to be a peak, such as a launch, is taken for the new level of traffic."""
+        peak = constants.HIGHEST_PEAK * self._usual
+        if whole <= peak:
+            return self._later
+        lasting = min(whole / max(peak, 1e-9) / constants.HIGHEST_PEAK, 1.0) * whole
+        return np.maximum(self._later, lasting * np.arange(len(self._later))[::-1])
+
+    def _part(self, left: float, customers: float, later: Floats) -> float:
         """Of `left`, for so many of today's customers. What the cap denies a day, others get."""
         if self._daily >= left:
-            return left * customers / (customers + float(self._later[0]))
+            return left * customers / (customers + float(later[0]))
         # Were the k busiest days held to the cap, the others would share the rest. The true k is
         # the one that gives them most.
-        capped = np.arange(len(self._later)) * self._daily
-        return float(((left - capped) / (customers + self._later)).max()) * customers
+        capped = np.arange(len(later)) * self._daily
+        return float(((left - capped) / (customers + later)).max()) * customers
 
 
 def coming_volumes(volumes: Mapping[int, float], days: range) -> Floats | None:
@@ -90,7 +101,9 @@ def coming_volumes(volumes: Mapping[int, float], days: range) -> Floats | None:
     Medians keep a peak that came once from being expected again.
     """
     reach = range(days.start - _WEEK * constants.WEEKS_REMEMBERED, days.start)
-    past = {day: volumes[day] for day in reach if volumes.get(day)}
+    known = [day for day in reach if day in volumes]
+    least = constants.LAUNCHED * max((volumes[day] for day in known), default=0.0)
+    past = {day: volumes[day] for day in dropwhile(lambda day: volumes[day] <= least, known)}
     if not past:
         return None
 
@@ -99,10 +112,13 @@ def coming_volumes(volumes: Mapping[int, float], days: range) -> Floats | None:
         kind = median(alike or past.values())
         own = [volume for other, volume in past.items() if (day - other) % _WEEK == 0]
         if len(own) == 1:
-            return min(max(own[0], kind / constants.ODD_DAY), kind * constants.ODD_DAY)
+            return min(own[0], kind * constants.ODD_DAY or math.inf)
         return median([*own, kind])
 
-    week = np.array([usual(days.start + ahead) for ahead in range(_WEEK)])
-    levels = [volume / week[(day - days.start) % _WEEK] for day, volume in past.items()]
+    week = [usual(days.start + ahead) for ahead in range(_WEEK)]
+    pairs = ((volume, week[(day - days.start) % _WEEK]) for day, volume in past.items())
+    levels = [volume / expected for volume, expected in pairs if volume and expected]
+    if not levels:
+        return None
     coming: Floats = np.resize(week, len(days)) * median(levels[-constants.LEVEL_DAYS :])
     return coming

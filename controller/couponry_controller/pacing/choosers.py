@@ -84,10 +84,10 @@ class Exploring(Best):
 class Mixing:
     """With no model: the higher the cost, the more get the baseline. The rest get any coupon."""
 
-    version, curves = "no model", None
+    curves = None
 
     def __init__(self, limits: Limits) -> None:
-        self._menu = limits.rule.menu
+        self._menu, self.version = limits.rule.menu, f"no model/{limits.rule.scale:.9g}"
         highest = limits.rate_highest if limits.config.has_rate else limits.cap_highest
         self._ends = min(limits.lowest, highest - limits.rule.spread), highest
         self.grid = CostGrid(np.unique([*self._ends, limits.rule.scale]))

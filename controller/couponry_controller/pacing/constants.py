@@ -96,7 +96,11 @@ WEEKS_REMEMBERED = 4
 LEAST_WATCHED = 0.25
 """The share of a day's usual traffic that must have been counted for its volume to be kept."""
 ODD_DAY = 1.5
-"""A weekday seen only once counts as at most this many times busier or quieter than its kind."""
+"""A weekday seen only once counts as at most this many times busier than its kind."""
+HIGHEST_PEAK = 4.0
+"""Times the usual traffic. Beyond it some is expected to last, and from its square on all of it."""
+LAUNCHED = 0.02
+"""Days before the first with this share of the busiest one's traffic were only tests."""
 LEVEL_DAYS = 5
 """The latest days, whose median sets the level of traffic, so that a peak of two days does not."""
 CAMPAIGN_RESERVE = 5e-4

@@ -32,6 +32,18 @@ def test_the_week_before_it_starts_teaches_a_campaign_to_save_for_the_weekend():
     assert spends.sum() == pytest.approx(30_000, rel=0.003)
 
 
+@pytest.mark.parametrize("before", [0, 0.01], ids=["no traffic", "test traffic"])
+def test_a_launch_is_not_taken_for_a_peak_that_may_have_the_whole_sum(before):
+    market = campaign(15_000.0, 3, 7)
+    spends = play(market, [before] * 3 + [1] * 5)[3:]
+    assert spends == pytest.approx(3000, rel=0.2)
+
+
+def test_nothing_is_saved_for_days_on_which_the_shop_is_closed():
+    market, week = campaign(15_000.0, 7, 13), [1, 1, 1, 1, 1, 0, 0]
+    assert play(market, week * 2)[7:12] == pytest.approx(3000, rel=0.1)
+
+
 def test_what_a_daily_cap_denies_the_weekend_is_spent_before_it():
     market = campaign(30_000.0, 7, 13, max_daily_spend=4500.0)
     spends = play(market, [*WEEK, *WEEK])
