@@ -74,7 +74,7 @@ class TrainingLog:
             coupon.name: {k: value for k, value in asdict(coupon).items() if value and k != "name"}
             for coupon in self.menu.coupons
         }
-        columns = {"offered": "coupon_name", "menu": terms}
+        columns = {"offered": "coupon_name", "menu": terms, "customer": "customer_id"}
         listed = {"list_price": self.menu.list_price} if self.menu.list_price else {}
         return columns | listed | {name: name for name in self._money}
 

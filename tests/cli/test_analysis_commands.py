@@ -131,6 +131,14 @@ def test_export_and_experiment_read_the_same_past(run, tmp_path) -> None:
     assert run("experiment --city hangzhou --shares half")[0] == 2
 
 
+def test_experiment_says_what_coupons_earned_against_a_holdout(run, tmp_path) -> None:
+    bought = [n % 20 < 4 or n % 20 in (5, 7) for n in range(2000)]
+    LoggedCity(tmp_path).add(customer_id=range(2000), arm=["held", "main"] * 1000, bought=bought)
+    code, out, _ = run("experiment --city hangzhou --report report.html")
+    assert code == 0 and "Extra orders per 1,000      +200.0" in out and "a gain." in out
+    assert "Return on spend" in Path("report.html").read_text(encoding="utf-8")
+
+
 def test_reproduce_shows_the_printed_figures_beside_ours(run) -> None:
     code, out, _ = run("reproduce --only 4 --scale 0.001")
     assert code == 0 and "Synthetic" in out and "[+11.414%]" in out

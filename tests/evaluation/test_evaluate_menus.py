@@ -13,7 +13,6 @@ from couponry.formats.model import Model
 from couponry.method.budget import Budget
 from couponry.method.solver import solve_budget
 from couponry_evaluation import evaluate, write_report
-from couponry_evaluation.policy.duel import duel
 from couponry_evaluation.synthetic import SyntheticCity, SyntheticShop
 from couponry_training import train
 
@@ -141,14 +140,6 @@ def test_a_coupon_that_was_never_logged_is_not_guessed() -> None:
 def test_settings_that_do_not_fit_are_refused_before_the_log_is_read(form, options, cause) -> None:
     with pytest.raises(InputError, match=cause):
         evaluate(bundle_of(form), "no-such-log.csv", **options)
-
-
-def test_a_duel_prefers_the_model_that_knows_its_customers() -> None:
-    columns, budget = SyntheticShop("none", 6).columns | RENAMED, Budget(max_spend=600)
-    blind = train(log_of("none", 6, 2000), family="linear", features=["x5"], **columns)
-    result = duel(bundle_of("none"), blind, log_of("none", 7, 30_000), budget)
-    assert result.difference > 2 * result.standard_error and not result.flaws
-    assert "trained on" in duel(bundle_of("none"), blind, log_of("none", 0), budget).flaws[0]
 
 
 @pytest.mark.skipif(not HILLSTROM.exists(), reason="needs Hillstrom's e-mail data (2008)")

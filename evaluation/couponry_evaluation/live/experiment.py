@@ -102,7 +102,9 @@ def experiment(
         has_money, holdout = menu is None or menu.form != "none", None
         if held_out:
             holdout = against_holdout(tally, strata, held_out, len(units.days), has_money)
-        return *compare(tally, splits[-1].shares, control, strata), holdout
+        return *compare(
+            tally, [*sorted(units.holdouts), *splits[-1].shares], control, strata
+        ), holdout
 
     overall, segments, holdout = judge(units.tally)
     for arm in (shares or {}).keys() - overall.arms.keys():

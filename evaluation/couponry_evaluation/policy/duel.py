@@ -9,8 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from couponry.arrays import Floats
-from couponry.errors import InputError
-from couponry.formats.bundle import Bundle
 from couponry.method.budget import Budget
 from couponry.method.curves import Curves
 from couponry.method.menu import Menu
@@ -20,10 +18,7 @@ from couponry_evaluation.policy import doubts
 from couponry_evaluation.policy.alignment import align
 from couponry_evaluation.policy.comparison import Limit, limits_of, tie_draws, worth
 from couponry_evaluation.policy.estimators import Evidence, Sales
-from couponry_evaluation.policy.evaluation import has_seen, scored
-from couponry_training.logs import Log, LogColumns
-from couponry_training.logs.reading import DEFAULT_COLUMNS
-from couponry_training.tables import Source
+from couponry_training.logs import Log
 
 _HALVINGS = 24
 _PRIOR_PURCHASES = 100  # how firmly a coupon's level in the shared forecast follows the others'
@@ -44,25 +39,8 @@ class Duel:
     """Reasons not to take the difference at its word."""
 
 
-def duel(
-    candidate: Bundle,
-    serving: Bundle,
-    log: Source,
-    budget: Budget,
-    columns: LogColumns = DEFAULT_COLUMNS,
-) -> Duel:
-    """A cap in `budget` is on the spend of all the log's offers."""
-    if candidate.menu != serving.menu:
-        raise InputError(f"the models have different menus: {candidate.menu}, and {serving.menu}")
-    (rows, new), (old_rows, old) = (scored(each, log, columns) for each in (candidate, serving))
-    result = duel_of_curves(serving.menu, new, old, rows, budget)
-    if has_seen(candidate, rows) or has_seen(serving, old_rows):
-        result.flaws.append("One of the models was trained on some of these offers.")
-    return result
-
-
 def duel_of_curves(menu: Menu, new: Curves, old: Curves, log: Log, budget: Budget) -> Duel:
-    """The same for two models' curves on the log's rows."""
+    """`new` and `old` have a row for each of the log's, and a cap is on the spend of them all."""
     candidate, serving = (align(menu, curves, log) for curves in (new, old))
     rivals = candidate.evidence.curves, serving.evidence.curves
     evidence = replace(serving.evidence, curves=_shared_forecast(serving.evidence, *rivals))
