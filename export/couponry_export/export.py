@@ -35,12 +35,14 @@ class Export:
     warnings: list[str]
 
 
-def export(config: Config, selection: Selection, out: str | Path, **options: Any) -> Export:
+def export(
+    config: Config, selection: Selection, out: str | Path, skip_gaps: bool = False, **options: Any
+) -> Export:
     """`out` is a path or an `s3://` place, and `options` are those of `TrainingLog`."""
     check_writable(Path(out))
     folder, name = open_folder(Path(out).parent), Path(out).name
     beside = f"{folder}/" if is_url(out) else str(Path(out)).removesuffix(name)
-    log = TrainingLog(config, selection, **options)
+    log = TrainingLog(config, selection, keep_gaps=not skip_gaps, **options)
     frames = iter(log)
     write_table(itertools.chain([next(frames)], frames), out)
     columns = log.columns

@@ -24,9 +24,8 @@ from couponry_export.offers import Offers, Selection
 
 REASONS = [reason_name(number) for number in Reason.values() if number != REASON_UNSPECIFIED]
 _DRAWN = pl.col("strategy").is_in(["random", "adaptive"])
-_VISIT = ["customer_id", "arm", "menu"]  # within a day
-_SHOWING = [*_VISIT, "coupon_name"]
-_OUTCOME = ["purchases", "order_micros", "gross_micros", "discount_micros"]
+_SHOWING = ["customer_id", "arm", "menu", "showing"]  # within a day
+_OUTCOME = ["bought_with", "purchases", "order_micros", "gross_micros", "discount_micros"]
 
 
 class TrainingLog:
@@ -58,8 +57,12 @@ class TrainingLog:
         self.warnings, self.left_out = offers.warnings, offers.left_out
         self.gaps = offers.gaps(self._closed_by)
         for gap in self.gaps:
-            fate = "" if keep_gaps else " They are left out; --keep-gaps would take them."
-            self.warnings.append(f"The purchase feed seems to have a gap: {gap}.{fate}")
+            fate = (
+                "only look unbought: --skip-gaps leaves them out" if keep_gaps else "are left out"
+            )
+            self.warnings.append(
+                f"The purchase feed seems to have a gap: {gap}. These offers {fate}."
+            )
         self._names = self._feature_names()
         self.features = list(self._names.values())
         self.rows, self.purchases = 0, 0
@@ -119,9 +122,13 @@ class TrainingLog:
             frame = keep(frame, _DRAWN, "not in a random arm")
         frame = keep(frame, pl.col("reason").is_in(self._reasons), "with another reason code")
         frame = keep(frame, self._on_the_menu(), "under an earlier menu")
-        # Who comes back depends on the first draw, so only that one has its logged propensity.
-        first_draw = pl.col("coupon_name") == pl.col("coupon_name").first().over(*_VISIT, "reason")
-        frame = keep(frame, first_draw | ~_DRAWN, "not the day's first draw")
+        # A draw lasts the day, and who comes back depends on it. So only the first offer has its
+        # logged propensity, and it answers for the day's purchase even if the coupon then changed.
+        one_draw = _DRAWN if self.menu else pl.col("strategy") == "adaptive"
+        apart = ~one_draw | (pl.col("reason") != "allocated")
+        frame = frame.with_columns(
+            showing=pl.when(apart).then("coupon_name"), bought_with="coupon_name"
+        )
         frame = keep(
             frame, pl.col("expires_at").max().over(_SHOWING) <= self._closed_by, "still open"
         )
@@ -189,15 +196,16 @@ def _amounts(shown: pl.DataFrame, name: str) -> Floats:
 
 
 def _discounts(shown: pl.DataFrame, menu: Menu) -> Floats:
-    """What was given. If the basket changed since the offer, the same share of its terms."""
-    given = _amounts(shown, "discount")
-    if menu.form == "amount":
-        return given
+    """What was given, as the row's own coupon and basket would have had it."""
     own = np.arange(len(shown)), shown["coupon_name"].replace_strict(menu.places).to_numpy()
     offered, due = (
         terms_of(menu).discounts(_amounts(shown, name)[:, None])[own]
         for name in ("basket", "order")
     )
+    same_coupon = (shown["bought_with"] == shown["coupon_name"]).to_numpy()
+    given = np.where(same_coupon, _amounts(shown, "discount"), due)
+    if menu.form == "amount":
+        return np.minimum(given, _amounts(shown, "gross")).round(6)
     shares = np.divide(given, due, out=np.zeros(len(given)), where=due > 0)
     discounts: Floats = (offered * shares.clip(0, 1)).round(6)
     return discounts

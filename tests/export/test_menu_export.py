@@ -78,6 +78,18 @@ def test_a_discount_is_stated_for_the_basket_at_the_offer(city) -> None:
     assert exported(city)[0]["discount"].to_list() == [4, 1, 5, 4, 0]
 
 
+def test_the_days_first_draw_answers_for_a_purchase_with_a_later_coupon(city) -> None:
+    city.add(
+        menu=MENU,
+        customer_id=["a", "a", "b", "b"],
+        coupon_name=["ten", "five", "none", "five"],
+        basket=[20, 40, 20, 40],
+        bought=[0, 1, 0, 1],
+    )
+    log = exported(city)[0].select("coupon_name", "basket", "discount", "purchased")
+    assert log.rows() == [("ten", 20, 2, 1), ("none", 20, 0, 1)]
+
+
 def test_an_amount_is_net_of_refunds_and_comes_from_the_showing_that_sold(city) -> None:
     city.add(
         menu=replace(MENU, form="amount"),
@@ -110,9 +122,9 @@ def test_an_adaptive_arm_gives_each_days_first_draw_with_its_propensity(city) ->
     city.add(**offers, price=[8, 12, 8], bought=[0, 1, 0])
     city.add("2026-03-02", **offers, price=[12, 12, 12], bought=[0, 0, 1])
     log, result = exported(city)
-    assert log.select("price", "purchased").rows() == [(8, 0), (12, 1)]
+    assert log.select("price", "purchased").rows() == [(8, 1), (12, 1)]
     assert log["propensity"].to_list() == pytest.approx([0.01, 0.01])
-    assert result.left_out == {"not the day's first draw": 1, "shown again": 3}
+    assert result.left_out == {"shown again": 4}
 
 
 def test_offers_in_a_gap_of_the_feed_are_left_out_even_if_it_lasts_a_whole_day(city) -> None:
@@ -124,7 +136,9 @@ def test_offers_in_a_gap_of_the_feed_are_left_out_even_if_it_lasts_a_whole_day(c
     times = pl.concat(log)["offered_at"].to_numpy()
     assert not np.isin(times, lost).any() and len(times) > 9000 - len(lost) - 100
     assert len(log.gaps) == 2 and log.gaps[1].expected == pytest.approx(450, rel=0.1)
-    assert "gap" in log.warnings[0] and len(exported(city, keep_gaps=True)[0]) == 9000
+    whole, result = exported(city)
+    assert len(whole) == 9000 and "--skip-gaps" in result.warnings[0]
+    assert len(exported(city, skip_gaps=True)[0]) == len(times)
 
 
 @pytest.mark.parametrize(("working", "model"), [(150, {}), (0, {"q_8": [0.15] * 4000})])

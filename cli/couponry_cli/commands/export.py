@@ -56,8 +56,8 @@ def export(
     ] = None,
     decision_log: DecisionLogs = None,
     settle_minutes: SettleMinutes = 0.0,
-    keep_gaps: Annotated[
-        bool, typer.Option("--keep-gaps", help="Also take offers in a gap of the purchase feed.")
+    skip_gaps: Annotated[
+        bool, typer.Option("--skip-gaps", help="Leave out offers in a gap of the purchase feed.")
     ] = False,
     as_json: output.JsonFlag = False,
 ) -> None:
@@ -77,7 +77,7 @@ def export(
             arms=column_list(arms),
             reasons=column_list(reasons) or ("allocated",),
             settle_minutes=settle_minutes,
-            keep_gaps=keep_gaps,
+            skip_gaps=skip_gaps,
             progress=progress,
         )
     for warning in result.warnings:
