@@ -9,14 +9,6 @@ from couponry_cli.flag_groups import Group
 if TYPE_CHECKING:
     from couponry.method.budget import Budget
 
-Floor = Annotated[float, typer.Option(metavar="P", help="The floor on the average price paid.")]
-Objective = Annotated[
-    Literal["revenue", "conversions", "profit"], typer.Option(help="What to maximise.")
-]
-UnitCost = Annotated[
-    float, typer.Option(metavar="C", help="The cost of one sale, for the profit objective.")
-]
-
 
 def _budget(
     min_average_price: Annotated[

@@ -36,24 +36,6 @@ Text = Annotated[
     list[str] | None, _reading("--text", "A,B", "Columns to take as written, never as numbers.")
 ]
 
-Price = Annotated[str, _column("--price", "COL", "The price that was offered.")]
-Purchased = Annotated[str, _column("--purchased", "COL", "The outcome: 1/0, yes/no or true/false.")]
-Coupon = Annotated[
-    str | None, _column("--coupon", "COL", "The amount off, with --list-price in place of --price.")
-]
-ListPrice = Annotated[
-    str | None, _column("--list-price", "COL|AMOUNT", "The price before the coupon.")
-]
-Propensity = Annotated[
-    str | None,
-    _column("--propensity", "COL", "Each row's chance of its price. Default: propensity, if any."),
-]
-Features = Annotated[
-    list[str] | None,
-    _column("--features", "A,B", "The features. Default: all but ids, dates and free text."),
-]
-Exclude = Annotated[list[str] | None, _column("--exclude", "A,B", "Columns that are not features.")]
-
 
 def read_options(
     encoding: Encoding = None,

@@ -268,6 +268,12 @@ def test_other_outcomes_and_arms_are_no_features_unless_chosen(values, cause):
     )
 
 
+def test_town_that_tried_prices_of_its_own_stays_a_feature():
+    towns = LOG.select("purchased", town=PLACES, price=8 + 2 * PLACES + (CARTS > 40))
+    log = read(towns)
+    assert list(log.schema.places) == ["town"] and "chiefly 'town'" in warned(log)
+
+
 def test_strong_and_rare_features_are_kept():
     rng = np.random.default_rng(3)
     flags = {

@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from couponry.arrays import Floats
 from couponry.config import Objective
-from couponry.errors import InputError
 from couponry.method.budget import Budget
 from couponry.method.ladder import Ladder
 from couponry.method.solver import Solution, solve_budget
@@ -117,13 +115,3 @@ def _chosen(read: CurveTable, solution: Solution, budget: Budget) -> pl.DataFram
     brings = {"conversion": at.conversions, "gross": at.gross, "spend": at.spend}
     offers["coupon_name"] = pl.Series(menu.names).gather(places)
     return pl.DataFrame(offers | {name: table[:, 0] for name, table in brings.items()})
-
-
-def read_curves(source: Source) -> tuple[Ladder, Floats]:
-    table = Table(source)
-    read = CurveTable.read(table)
-    if not isinstance(read.menu, Ladder):
-        raise InputError(
-            f"{table.origin} holds a menu's curves without its coupons' terms; give the bundle"
-        )
-    return read.menu, read.curves.conversions

@@ -66,12 +66,18 @@ def _filled(feature: Feature, values: Floats) -> Floats:
 
 
 def _restates(values: Floats, offers: Ints) -> bool:
-    """Whether each value goes with one offer, or each offer with one value."""
+    """Whether each value goes with one offer, or each offer with one value and one is a control.
+
+    Towns that each tried several offers of their own are no arms, and the model needs them.
+    """
     codes = np.unique(values, return_inverse=True)[1]
     if max(codes.max(), offers.max()) >= len(codes) / _ROWS_PER_VALUE:
         return False
     counts = _crossed(codes, offers)
-    for table in counts, counts.T:
+    has_control = (
+        counts.max(axis=1) >= np.maximum(_SURE * counts.sum(axis=1), _ROWS_PER_VALUE)
+    ).any()
+    for table in (counts, counts.T) if has_control else ():
         wrong_blindly = len(codes) - table.sum(axis=0).max()
         wrong = len(codes) - table.max(axis=1).sum()
         if wrong_blindly >= _ROWS_PER_VALUE and wrong <= (1 - _SURE) * wrong_blindly:
