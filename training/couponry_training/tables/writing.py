@@ -31,10 +31,10 @@ def write_table(
     target = Path(path).expanduser()
     check_writable(target, source)
     if is_url(target):
-        folder = open_folder(target.parent)
+        bucket = open_folder(target.parent)
         with TemporaryDirectory(prefix="couponry-") as scratch:
             rows = write_table(frames, Path(scratch, target.name))
-            folder.write(target.name, Path(scratch, target.name).read_bytes())
+            bucket.write(target.name, Path(scratch, target.name).read_bytes())
         return rows
     suffix, zipped = _format(target)
     target = target.resolve()
