@@ -95,7 +95,7 @@ class Town:
                 for id_, row in zip(ids, rows, strict=True)
             ]
             grants = allocator.allocate(requests, self._now)
-            places += (offered := [menu.places[grant.shared.coupon_name] for grant in grants])
+            places += (offered := [menu.places[grant.coupon_name] for grant in grants])
             bought = np.flatnonzero(luck[rows] < chances[rows, offered])
             purchases = [
                 Purchase(ids[n], self._state.keyring.verify(grants[n].token)) for n in bought

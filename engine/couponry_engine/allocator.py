@@ -1,10 +1,9 @@
 """From requests to offers: check each one, decide each arm's customers together, sign, record."""
 
-import itertools
 import secrets
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -15,9 +14,9 @@ from couponry.formats.tokens import Issue, Rows
 from couponry.v1.engine_pb2 import REASON_STALE, AllocateRequest
 from couponry_engine.arrivals import Arrivals
 from couponry_engine.columns import Columns
-from couponry_engine.crowd import NO_BASKET, Crowd, Decisions
+from couponry_engine.crowd import NO_BASKET, Crowd
 from couponry_engine.decision_log import DecisionLog
-from couponry_engine.grants import Answer, Grant, coupon_fields, grants, shared_fields
+from couponry_engine.grants import Answer, Grant, Wording
 from couponry_engine.served_city import City
 from couponry_engine.state import State
 from couponry_engine.traffic import Traffic
@@ -65,10 +64,8 @@ class Allocator:
             return None
         if basket == NO_BASKET or claims.form == "list_price":
             basket = claims.basket_micros
-        shared = shared_fields(claims, coupon_fields(coupon, 0), claims.reason)
-        shared.shown_again = True
-        discount = coupon.discount_micros(basket)
-        return Grant(shared, request.offer_token, claims.conversion, basket, discount)
+        rows = Rows([claims.serial], [0], [basket], [claims.conversion], [claims.reason], [])
+        return Wording([coupon], 0).grants(claims, rows, [request.offer_token], shown_again=True)[0]
 
     def _offer(self, city: City, place: int, crowd: Crowd, now: float) -> list[Grant]:
         arm, day = city.arms[place], city.day_at(now)
@@ -79,30 +76,18 @@ class Allocator:
         serials = range(self._serial, self._serial + len(crowd))
         self._serial = serials.stop
 
-        granted = self._signed(city, issue, serials, crowd, decisions)
+        rows = Rows(
+            serials,
+            decisions.offered.tolist(),
+            np.maximum(crowd.baskets_micros, 0).tolist(),
+            decisions.conversions.tolist(),
+            decisions.reasons.tolist(),
+            crowd.customer_ids,
+        )
+        granted = city.wording.grants(
+            issue, rows, self._state.keyring.sign(issue, city.stamps, rows)
+        )
         self._traffic.add(city, place, issue, crowd, decisions)
         if self._log:
             self._log.add(city, place, issue, serials, crowd, decisions)
         return granted
-
-    def _signed(
-        self, city: City, issue: Issue, serials: range, crowd: Crowd, decisions: Decisions
-    ) -> list[Grant]:
-        places, reasons = decisions.offered.tolist(), decisions.reasons.tolist()
-        conversions = decisions.conversions.tolist()
-        baskets: list[int] = [0] * len(crowd)
-        discounts: Iterable[int] = itertools.repeat(0)
-        if not city.menu.list_price:
-            baskets, coupons = np.maximum(crowd.baskets_micros, 0).tolist(), city.menu.coupons
-            discounts = [
-                coupons[place].discount_micros(basket)
-                for place, basket in zip(places, baskets, strict=True)
-            ]
-        rows = Rows(serials, places, baskets, conversions, reasons, crowd.customer_ids)
-        tokens = self._state.keyring.sign(issue, city.stamps, rows)
-        kinds = list(zip(places, reasons, strict=True))
-        shared = {
-            (place, reason): shared_fields(issue, city.coupon_fields[place], reason)
-            for place, reason in set(kinds)
-        }
-        return list(grants(map(shared.get, kinds), tokens, conversions, baskets, discounts))

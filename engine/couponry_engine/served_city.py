@@ -17,7 +17,7 @@ from couponry.v1.sync_pb2 import CitySnapshot, FeatureTest
 from couponry_engine import draws
 from couponry_engine.arms import Arm, Predictor
 from couponry_engine.crowd import Crowd
-from couponry_engine.grants import coupon_fields
+from couponry_engine.grants import Wording
 from couponry_engine.packing import Packer
 
 _OBJECTIVES: dict[str, Objective] = {name: name for name in get_args(Objective)}
@@ -65,8 +65,8 @@ class City:
         return Stamps(self.menu)
 
     @cached_property
-    def coupon_fields(self) -> list[engine_pb2.Offer]:
-        return [coupon_fields(c, self.stamps.list_price_micros) for c in self.menu.coupons]
+    def wording(self) -> Wording:
+        return Wording(self.menu.coupons, self.stamps.list_price_micros)
 
     def eligible(self, names: Sequence[str], prices_micros: Sequence[int]) -> list[bool]:
         """Mark the coupons that both lists allow. An empty list allows all."""

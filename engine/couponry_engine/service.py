@@ -7,7 +7,7 @@ from couponry.serving.rpc import Context, rpc, status_of
 from couponry.v1 import engine_pb2 as pb
 from couponry.v1.engine_pb2_grpc import EngineServiceServicer
 from couponry_engine.batcher import Batcher
-from couponry_engine.grants import write_offer
+from couponry_engine.grants import batch_response, response
 from couponry_engine.state import State
 
 
@@ -20,9 +20,7 @@ class EngineService(EngineServiceServicer):
         (answer,) = await self._batcher.submit([request], context.time_remaining())
         if isinstance(answer, Exception):
             raise answer
-        response = pb.AllocateResponse()
-        write_offer(response.offer, answer)
-        return response
+        return response(answer)
 
     @rpc("backend")
     async def AllocateBatch(
@@ -38,18 +36,15 @@ class EngineService(EngineServiceServicer):
             isinstance(answer, Unavailable) for answer in answers
         ):
             raise first
-        response = pb.AllocateBatchResponse()
-        add = response.results.add
-        for answer in answers:
-            if isinstance(answer, Exception):
-                code, message = status_of(answer, "AllocateBatch")
-                add(error=pb.Error(code=code.value[0], message=message))
-            else:
-                write_offer(add().offer, answer)
-        return response
+        return batch_response(answers, _row_error)
 
     @rpc("backend", "operator")
     async def DescribeCity(
         self, request: pb.DescribeCityRequest, context: Context
     ) -> pb.DescribeCityResponse:
         return self._state.city(request.city).describe()
+
+
+def _row_error(error: Exception) -> pb.Error:
+    code, message = status_of(error, "AllocateBatch")
+    return pb.Error(code=code.value[0], message=message)

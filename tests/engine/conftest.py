@@ -21,7 +21,6 @@ from couponry_controller.ledger.migrations import migrate
 from couponry_controller.ledger.stores import connect
 from couponry_engine.allocator import Allocator
 from couponry_engine.decision_log import DecisionLog
-from couponry_engine.grants import write_offer
 from couponry_engine.loader import Loader
 from couponry_engine.state import State
 from couponry_engine.traffic import Traffic
@@ -74,11 +73,7 @@ class Engine:
     def ask(self, *requests, later=0):
         full = [pb.AllocateRequest(**{"city": "town", "customer_id": "c", **r}) for r in requests]
         answers = self.allocator.allocate(full, time.time() + later)
-        for row, answer in enumerate(answers):
-            if not isinstance(answer, Exception):
-                answers[row] = pb.Offer()
-                write_offer(answers[row], answer)
-        return answers
+        return [answer if isinstance(answer, Exception) else answer.offer for answer in answers]
 
     def crowd(self, count, **request):
         return self.ask(*({"customer_id": f"c{n}", **request} for n in range(count)))

@@ -18,7 +18,7 @@ import binascii
 import hashlib
 import hmac
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
@@ -53,13 +53,13 @@ class Issue(NamedTuple):
 class Rows(NamedTuple):
     """What differs between those offers. Every field has an entry per offer."""
 
-    serials: Iterable[int]
-    places: Iterable[int]
-    baskets_micros: Iterable[int]
-    """0 where it is not known, or is the list price."""
-    conversions: Iterable[float]
-    reasons: Iterable[int]
-    customer_ids: Iterable[str]
+    serials: Sequence[int]
+    places: Sequence[int]
+    baskets_micros: Sequence[int]
+    """The list price or the basket; 0 where neither is known."""
+    conversions: Sequence[float]
+    reasons: Sequence[int]
+    customer_ids: Sequence[str]
 
 
 class Claims(NamedTuple):
@@ -124,12 +124,15 @@ class Keyring:
         key = started[-1] if started else self.keys[0]
         head = _HEAD.pack(stamps.version, key.id, *issue[:4], stamps.list_price_micros, issue.lam)
         names = f"{issue.city}\0{issue.arm}\0{issue.model_version}\0".encode()
-        pack, new_mac = _ROW.pack, self._macs[key.id].copy
-        amounts, terms = stamps.amounts_micros, stamps.terms
-        for serial, place, basket, conversion, reason, customer_id in zip(*rows, strict=True):
-            row = pack(serial, amounts[place] if amounts else basket, conversion, reason)
-            claims = b"".join((head, row, terms[place], names, customer_id.encode()))
-            text = binascii.b2a_base64(claims).translate(_TO_URL, b"=\n")
+        amounts, terms = stamps.amounts_micros, [each + names for each in stamps.terms]
+        fixed = map(amounts.__getitem__, rows.places) if amounts else rows.baskets_micros
+        numbers = map(_ROW.pack, rows.serials, fixed, rows.conversions, rows.reasons)
+        lines = [
+            binascii.b2a_base64(head + row + terms[place] + customer_id.encode())
+            for row, place, customer_id in zip(numbers, rows.places, rows.customer_ids, strict=True)
+        ]
+        new_mac = self._macs[key.id].copy
+        for text in b"".join(lines).translate(_TO_URL, b"=").split():
             mac = new_mac()
             mac.update(text)
             yield text.decode() + mac.hexdigest()
