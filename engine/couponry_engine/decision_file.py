@@ -118,7 +118,7 @@ class DecisionFile:
                 known = np.where(modelled, values, np.nan)
                 series.append(pl.Series(f"{prefix}_{name}", known, pl.Float32, nan_to_null=True))
         features = np.frombuffer(self._features, "<f4").reshape(len(rows), city.packer.width)
-        for feature, values in zip(city.packer.schema.features, features.T, strict=True):
+        for feature, values in zip(city.packer.schema.features, _by_column(features), strict=True):
             series.append(
                 self._feature(feature, values).alias(log_format.FEATURE_PREFIX + feature.name)
             )
@@ -153,10 +153,18 @@ class DecisionFile:
 
     def _feature(self, feature: Feature, values: Floats) -> pl.Series:
         if feature.kind == "numeric":
-            return pl.Series(np.ascontiguousarray(values), nan_to_null=True)
+            return pl.Series(values, nan_to_null=True)
         texts = _texts([*feature.vocabulary, None], np.nan_to_num(values, nan=-1).astype(np.intp))
         unknown = self._unknown.get(feature.name)
         return texts.scatter(list(unknown), list(unknown.values())) if unknown else texts
+
+
+def _by_column(table: Floats) -> Floats:
+    """Transposed in blocks that fit the processor's cache."""
+    columns = np.empty(table.shape[::-1], table.dtype)
+    for start in range(0, len(table), 128):
+        columns[:, start : start + 128] = table[start : start + 128].T
+    return columns
 
 
 def _texts(choices: Sequence[str | None], places: Ints) -> pl.Series:
