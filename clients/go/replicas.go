@@ -2,6 +2,8 @@ package couponry
 
 import (
 	"context"
+	"net"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -14,6 +16,9 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 )
+
+// Long enough for a connection to try every server that its name gave.
+const lookUpAfter = 2 * time.Second
 
 // Every backend call is safe to repeat. After one of these codes, another replica may answer.
 var unanswered = map[codes.Code]bool{
@@ -35,12 +40,22 @@ func (codec) Unmarshal(data []byte, message any) error {
 	return proto.Unmarshal(data, message.(proto.Message))
 }
 
+// replica is one address. It may be a name that resolves to several servers.
+type replica struct {
+	address    string
+	connection *grpc.ClientConn
+	openedAt   time.Time
+}
+
 // replicas takes turns over some addresses of one service.
 type replicas struct {
-	connections  []*grpc.ClientConn
 	service, key string
 	attempt      time.Duration // a part of the timeout, so that a frozen replica leaves time for another
+	options      []grpc.DialOption
 	turn         atomic.Uint32
+	mutex        sync.Mutex // guards what follows
+	all          []replica
+	closed       bool
 }
 
 func dial(service string, addresses []string, attempt time.Duration, config Config) (*replicas, error) {
@@ -51,22 +66,51 @@ func dial(service string, addresses []string, attempt time.Duration, config Conf
 	reconnect := backoff.DefaultConfig
 	reconnect.BaseDelay, reconnect.MaxDelay = 100*time.Millisecond, time.Second
 	r := &replicas{service: "/couponry.v1." + service + "/", key: config.Key, attempt: attempt}
+	r.options = []grpc.DialOption{
+		transport,
+		grpc.WithNoProxy(),
+		grpc.WithDisableServiceConfig(),
+		grpc.WithDefaultServiceConfig(`{"loadBalancingConfig": [{"round_robin": {}}]}`),
+		grpc.WithDefaultCallOptions(grpc.ForceCodec(codec{})),
+		grpc.WithConnectParams(grpc.ConnectParams{Backoff: reconnect, MinConnectTimeout: 2 * time.Second}),
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 10 * time.Second, Timeout: 3 * time.Second}),
+	}
 	for _, address := range addresses {
-		connection, err := grpc.Dial("dns:///"+address, transport,
-			grpc.WithNoProxy(),
-			grpc.WithDisableServiceConfig(),
-			grpc.WithDefaultServiceConfig(`{"loadBalancingConfig": [{"round_robin": {}}]}`),
-			grpc.WithDefaultCallOptions(grpc.ForceCodec(codec{})),
-			grpc.WithConnectParams(grpc.ConnectParams{Backoff: reconnect, MinConnectTimeout: 2 * time.Second}),
-			grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 10 * time.Second, Timeout: 3 * time.Second}),
-		)
+		opened, err := r.open(address)
 		if err != nil {
 			r.close()
 			return nil, err
 		}
-		r.connections = append(r.connections, connection)
+		r.all = append(r.all, opened)
 	}
 	return r, nil
+}
+
+func (r *replicas) open(address string) (replica, error) {
+	connection, err := grpc.Dial("dns:///"+address, r.options...)
+	return replica{address, connection, time.Now()}, err
+}
+
+func (r *replicas) connection(place uint32) *grpc.ClientConn {
+	r.mutex.Lock()
+	defer r.mutex.Unlock()
+	return r.all[place].connection
+}
+
+// renew replaces the connection to a name that has failed a call. gRPC looks a name up again only
+// when a connection breaks, and then at most twice a minute.
+func (r *replicas) renew(place uint32) {
+	r.mutex.Lock()
+	defer r.mutex.Unlock()
+	old := r.all[place]
+	host, _, _ := net.SplitHostPort(old.address)
+	if r.closed || net.ParseIP(host) != nil || time.Since(old.openedAt) < lookUpAfter {
+		return
+	}
+	if opened, err := r.open(old.address); err == nil {
+		r.all[place] = opened
+		time.AfterFunc(r.attempt, func() { old.connection.Close() }) // its calls have ended by then
+	}
 }
 
 // call retries until ctx ends.
@@ -74,12 +118,16 @@ func (r *replicas) call(ctx context.Context, method string, request, reply proto
 	if r.key != "" {
 		ctx = metadata.AppendToOutgoingContext(ctx, "authorization", "Bearer "+r.key)
 	}
-	first, count := r.turn.Add(1), uint32(len(r.connections))
+	first, count := r.turn.Add(1), uint32(len(r.all))
 	pause := 10 * time.Millisecond
 	for tried := uint32(1); ; tried++ {
 		attempt, cancel := context.WithTimeout(ctx, r.attempt)
-		err := r.connections[(first+tried)%count].Invoke(attempt, r.service+method, request, reply)
+		place := (first + tried) % count
+		err := r.connection(place).Invoke(attempt, r.service+method, request, reply)
 		cancel()
+		if unanswered[status.Code(err)] && ctx.Err() != context.Canceled {
+			r.renew(place)
+		}
 		// Retries would feed an overload, so each replica is asked only once.
 		anotherMayHaveRoom := status.Code(err) == codes.ResourceExhausted && tried < count
 		if !(unanswered[status.Code(err)] || anotherMayHaveRoom) || ctx.Err() != nil {
@@ -99,7 +147,10 @@ func (r *replicas) call(ctx context.Context, method string, request, reply proto
 }
 
 func (r *replicas) close() {
-	for _, connection := range r.connections {
-		connection.Close()
+	r.mutex.Lock()
+	defer r.mutex.Unlock()
+	r.closed = true
+	for _, each := range r.all {
+		each.connection.Close()
 	}
 }

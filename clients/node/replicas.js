@@ -1,4 +1,5 @@
 import { readFileSync } from "node:fs";
+import { isIP } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import grpc from "@grpc/grpc-js";
 import protoLoader from "@grpc/proto-loader";
@@ -13,6 +14,8 @@ const SERVICES = grpc.loadPackageDefinition(
 
 // Every backend call is safe to repeat. After one of these codes, another replica may answer.
 export const UNANSWERED = ["UNAVAILABLE", "CANCELLED", "DEADLINE_EXCEEDED"];
+
+const LOOKUP_MS = 2000; // long enough for a channel to try every server that its name gave
 
 const OPTIONS = {
   // A name that resolves to several servers is balanced over them all.
@@ -39,7 +42,8 @@ export class CallError extends Error {
 
 /** Takes turns over some addresses of one service. */
 export class Replicas {
-  #clients;
+  #open;
+  #channels;
   #metadata = new grpc.Metadata();
   #turn = 0;
 
@@ -49,22 +53,26 @@ export class Replicas {
       ? grpc.credentials.createSsl(pem(authority), pem(privateKey), pem(certificate))
       : grpc.credentials.createInsecure();
     const options = { ...OPTIONS, ...(serverName && { "grpc.ssl_target_name_override": serverName }) };
-    this.#clients = [addresses].flat().map((to) => new SERVICES[service](to, credentials, options));
+    this.#open = (address) => {
+      return { address, stub: new SERVICES[service](address, credentials, options), openedAt: Date.now() };
+    };
+    this.#channels = [addresses].flat().map(this.#open);
     if (key) this.#metadata.set("authorization", `Bearer ${key.trim()}`);
   }
 
   /** Retries until `end`. Each attempt is short, so that a frozen replica leaves time for another. */
   async call(method, request, end, attemptMs) {
     const first = this.#turn++;
-    const count = this.#clients.length;
+    const count = this.#channels.length;
     for (let tried = 1; ; tried++) {
-      const client = this.#clients[(first + tried) % count];
+      const place = (first + tried) % count;
       const deadline = Math.min(end, Date.now() + attemptMs);
       const [failure, reply] = await new Promise((resolve) => {
-        client[method](request, this.#metadata, { deadline }, (...result) => resolve(result));
+        this.#channels[place].stub[method](request, this.#metadata, { deadline }, (...result) => resolve(result));
       });
       if (!failure) return reply;
       const error = new CallError(failure.code, failure.details);
+      if (UNANSWERED.includes(error.code)) this.#renew(place);
       // Retries would feed an overload, so each replica is asked only once.
       const anotherMayHaveRoom = error.code === "RESOURCE_EXHAUSTED" && tried < count;
       const pause = tried % count ? 0 : Math.min(5 * 2 ** (tried / count), 250);
@@ -73,7 +81,19 @@ export class Replicas {
     }
   }
 
+  /** gRPC looks a name up again only when a connection breaks, and one that refuses calls stays. */
+  #renew(place) {
+    const { address, stub, openedAt } = this.#channels[place];
+    const host = address.replace(/^\[|\]?:\d+$/g, "");
+    if (isIP(host) || Date.now() - openedAt < LOOKUP_MS) return;
+    this.#channels[place] = this.#open(address);
+    stub.close(); // its calls in progress still finish
+  }
+
   close() {
-    for (const client of this.#clients) client.close();
+    for (const channel of this.#channels) {
+      channel.openedAt = Infinity; // so that a call in progress opens no other
+      channel.stub.close();
+    }
   }
 }

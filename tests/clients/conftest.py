@@ -4,25 +4,23 @@ A driver is called as `driver(command, **arguments)`, with the protos' field nam
 data, and for a failure `{"code": ..., "message": ...}`.
 """
 
-import json
 import secrets
 import shutil
 import subprocess
 from contextlib import closing
 from pathlib import Path
 
-import grpc
 import pytest
 
 from couponry import AsyncClient, Client
 from tests.clients.drivers.in_python import PythonDriver
+from tests.clients.drivers.piped import PipedDriver
 from tests.clients.wiretap import Wiretap
 from tests.support.certificates import write_certificates
 from tests.support.stack import RANDOM_MENU, Stack, city_table
 from tests.support.tools import need
 
 ROOT, DRIVERS = Path(__file__).parents[2], Path(__file__).parent / "drivers"
-CODES = {code.value[0]: code.name for code in grpc.StatusCode}
 # A segment's categories enter the city's vocabulary, as a bundle's do.
 FEATURES = """
 features = {visits = "numeric", member = "categorical", store = "categorical"}
@@ -31,24 +29,6 @@ name = "any"
 when.member.one_of = ["f", "t"]
 when.store.one_of = ["007", "web", "1700000000000000001", "1700000000000000003"]
 """
-
-
-class ProcessDriver:
-    def __init__(self, *command):
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        self._process = subprocess.Popen(command, text=True, **pipes)
-
-    def __call__(self, command, **given):
-        line = json.dumps({"command": command, **given}, default=str)
-        print(line, file=self._process.stdin, flush=True)
-        return json.loads(self._process.stdout.readline(), object_hook=_with_code_named)
-
-    def close(self):
-        self._process.communicate(timeout=20)
-
-
-def _with_code_named(fields):
-    return fields | {"code": CODES[fields["code"]]} if fields.get("code") in CODES else fields
 
 
 @pytest.fixture(scope="session")
@@ -76,14 +56,22 @@ def build_go(tmp_path_factory):
     return build
 
 
+@pytest.fixture(scope="session")
+def node_driver(node_project):
+    return [need("node"), node_project / "driver.js"]
+
+
+@pytest.fixture(scope="session")
+def go_driver(build_go):
+    return [build_go(DRIVERS / "go")]
+
+
 @pytest.fixture(scope="session", params=["python", "asyncio", "node", "go"])
 def driver(request):
-    if request.param == "node":
-        made = ProcessDriver(need("node"), request.getfixturevalue("node_project") / "driver.js")
-    elif request.param == "go":
-        made = ProcessDriver(request.getfixturevalue("build_go")(DRIVERS / "go"))
+    if kind := {"python": Client, "asyncio": AsyncClient}.get(request.param):
+        made = PythonDriver(kind)
     else:
-        made = PythonDriver(Client if request.param == "python" else AsyncClient)
+        made = PipedDriver(*request.getfixturevalue(f"{request.param}_driver"))
     with closing(made):
         yield made
 
