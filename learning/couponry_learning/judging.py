@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from couponry.arrays import Floats, Ints
+from couponry.arrays import Bools, Floats, Ints
 from couponry.formats.bundle import Bundle
 from couponry.method.budget import Budget
 from couponry_evaluation.policy.alignment import align
@@ -96,7 +96,7 @@ def judge(candidate: Bundle, serving: Bundle, unseen: Material, budget: Budget) 
     )
 
 
-def _levelled(chances: Floats, bought: Floats) -> Floats:
+def _levelled(chances: Floats, bought: Bools) -> Floats:
     """Log-odds, shifted to the purchases that were made: the pacer corrects the level anyway."""
     margins: Floats = logit(chances.astype(np.float64).clip(_LEAST, 1 - _LEAST))
     for _ in range(8):

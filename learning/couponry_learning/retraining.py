@@ -85,9 +85,9 @@ def retrain(
             why=why,
             model_version=serves or None,
             previous_version=version or None,
-            candidate_version=verdict.candidate and verdict.candidate.version,
+            candidate_version=verdict.candidate.version if verdict.candidate else None,
             new_offers=verdict.new_offers,
-            comparison=verdict.judgement and asdict(verdict.judgement),
+            comparison=asdict(verdict.judgement) if verdict.judgement else None,
             warnings=warnings + verdict.warnings,
             **engines,
         )
