@@ -41,6 +41,7 @@ def config_page() -> Iterator[str]:
         "[cities.NAME]": config.CityConfig,
         "[cities.NAME.pid]": config.PidGains,
         "[cities.NAME.arms.NAME]": config.ArmConfig,
+        "[cities.NAME.coupons.NAME]": config.CouponTerms,
         "[[cities.NAME.segments]]": config.Segment,
         "when.FEATURE": config.Condition,
     }

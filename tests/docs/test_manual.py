@@ -42,6 +42,7 @@ def blocks(page, *languages):
     [
         "README.md",
         "docs/analysts.md",
+        "docs/learning.md",
         "docs/operations.md",
         "docs/backends.md",
         "docs/reference/python.md",
@@ -76,7 +77,7 @@ def test_page_runs_from_top_to_bottom(page, tmp_path):
     assert "Traceback" not in (tmp_path / "output").read_text()
 
 
-@pytest.mark.parametrize("page", ["analysts.md", "operations.md"])
+@pytest.mark.parametrize("page", ["analysts.md", "learning.md", "operations.md"])
 def test_config_examples_are_valid(page):
     examples = blocks(ROOT / "docs" / page, "toml")
     assert examples
