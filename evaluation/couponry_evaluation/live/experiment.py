@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
@@ -37,7 +37,7 @@ class Split:
 
     first_day: str
     shares: dict[str, float]
-    customers: dict[str, float]
+    customers: dict[str, int]
 
 
 @dataclass(frozen=True)
@@ -91,20 +91,22 @@ def experiment(
         chosen = [n for n in logged if n in tests] or logged
     else:
         chosen = tests[-1:] or logged
+    if not chosen:  # every file was empty
+        raise offers.nothing_left()
     gaps = offers.gaps(closed_by)
     units = Units(offers, periods, chosen, closed_by)
 
     splits = list(_splits(units.tally, [dict(shares or period.shares) for period in periods]))
     menu, strata = offers.menus[0], strata_of(units.tally)
+    order = [*sorted(units.holdouts), *splits[-1].shares]
     held_out = control if control in units.holdouts else min(units.holdouts, default=None)
 
     def judge(tally: Tally) -> tuple[Results, dict[str, Results], Holdout | None]:
         has_money, holdout = menu is None or menu.form != "none", None
         if held_out:
             holdout = against_holdout(tally, strata, held_out, len(units.days), has_money)
-        return *compare(
-            tally, [*sorted(units.holdouts), *splits[-1].shares], control, strata
-        ), holdout
+        overall, segments = compare(tally, order, control, strata)
+        return overall, segments, holdout
 
     overall, segments, holdout = judge(units.tally)
     for arm in (shares or {}).keys() - overall.arms.keys():
@@ -115,10 +117,7 @@ def experiment(
         *offers.warnings,
         *_doubts(overall.arms, ratio, units.in_several_at_once),
         *_changes(len(splits), len(strata)),
-        *(
-            f"The purchase feed seems to have a gap, so every arm is undercounted: {g}."
-            for g in gaps
-        ),
+        *(f"The purchase feed seems to have a gap, which lowers every arm: {g}." for g in gaps),
         *_huge_orders(units, overall, holdout, judge),
         *(holdout.warnings if holdout else ()),
     ]
@@ -143,7 +142,7 @@ def _splits(tally: Tally, shares: list[dict[str, float]]) -> Iterator[Split]:
         cells = [cell for cell in tally.cells if cell.period == period]
         arms = sorted({cell.arm for cell in cells})
         customers = {arm: round(tally.total(c for c in cells if c.arm == arm)) for arm in arms}
-        yield Split(day_name(min(cell.entered for cell in cells)), shares[period], {**customers})
+        yield Split(day_name(min(cell.entered for cell in cells)), shares[period], customers)
 
 
 def _sample_ratio(splits: list[Split]) -> SampleRatio | None:
@@ -151,7 +150,7 @@ def _sample_ratio(splits: list[Split]) -> SampleRatio | None:
         return None
     p = sample_ratio_p((split.customers, split.shares) for split in splits)
     everyone = sum(sum(split.customers.values()) for split in splits)
-    expected: dict[str, float] = Counter()  # type: ignore[assignment]
+    expected: defaultdict[str, float] = defaultdict(float)
     for split in splits:
         part = sum(split.customers.values()) / everyone
         for name, share in split.shares.items():

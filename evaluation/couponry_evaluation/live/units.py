@@ -1,6 +1,5 @@
 """Reads a test's offers into a tally of its customers."""
 
-import math
 from collections.abc import Sequence
 
 import polars as pl
@@ -15,7 +14,6 @@ from couponry_export.offers import Offers
 _NOT_LIVE = ["paused", "shadow", "outside_campaign"]
 _SPEND = (pl.col("discount_micros") + pl.col("send_cost_micros")) / MICROS
 _REVENUE = pl.col("gross_micros") / MICROS - _SPEND
-_CUSTOMER = "customer_id"
 
 
 class Units:
@@ -30,31 +28,28 @@ class Units:
         self.in_several_arms = self.in_several_at_once = 0
         largest = []
         forecast = "holdout" in offers.strategies
-        period = pl.lit(pl.Series([p.end for p in periods])).search_sorted(
-            pl.col("offered_at"), "right"
-        )
+        ends = pl.lit(pl.Series([period.end for period in periods]))
+        period = ends.search_sorted(pl.col("offered_at"), "right").cast(pl.Int32)
         # Once a holdout has run, a customer's past purchases are an effect of their arm.
-        before = next(
-            (p.start for n, p in enumerate(periods) if p.holdouts or n in chosen), math.inf
-        )
+        before = min(p.start for n, p in enumerate(periods) if p.holdouts or n in chosen)
         for frame in offers.by_customer(list(offers.days), with_features=forecast):
-            frame = frame.with_columns(period=period.cast(pl.Int32), spend=_SPEND, revenue=_REVENUE)
+            frame = frame.with_columns(period=period, spend=_SPEND, revenue=_REVENUE)
+            frame = frame.rename({"customer_id": "customer"})
             past = frame.filter(pl.col("offered_at") < before)
             frame = offers.keep(frame, pl.col("period").is_in(chosen), "under other arms or shares")
             frame = offers.keep(frame, ~pl.col("reason").is_in(_NOT_LIVE), "not live")
             frame = offers.keep(frame, pl.col("expires_at") <= closed_by, "still open")
             if frame.is_empty():
                 continue
-            units = frame.group_by(_CUSTOMER, "period", "arm").agg(
+            units = frame.group_by("customer", "period", "arm").agg(
                 pl.col("segment").first(),
                 pl.col("purchases", "revenue", "spend").sum(),
                 entered=pl.col("day").first(),
             )
             if forecast:
                 known = _known(frame, past, list(offers.features))
-                units = units.join(known, _CUSTOMER).rename({_CUSTOMER: "customer"})
+                units = units.join(known, "customer")
                 units = with_forecasts(units, known.columns[1:]).drop(known.columns[1:])
-            units = units.rename({_CUSTOMER: "customer"}, strict=False)
             self._add(units)
             self.days.update(frame["day"].unique())
             self.holdouts.update(frame.filter(strategy="holdout")["arm"].unique())
@@ -89,7 +84,7 @@ class Units:
 
 def _known(offers: pl.DataFrame, past: pl.DataFrame, features: list[str]) -> pl.DataFrame:
     """A row per customer: their first offer's features and basket, and their past purchases."""
-    first = offers.unique(_CUSTOMER, keep="first").select(_CUSTOMER, "basket_micros", *features)
-    sums = past.group_by(_CUSTOMER).agg(pl.col("purchases", "revenue").sum(), offers=pl.len())
-    sums = sums.select(_CUSTOMER, pl.exclude(_CUSTOMER).name.prefix("past_"))
-    return first.join(sums, _CUSTOMER, "left")
+    first = offers.unique("customer", keep="first").select("customer", "basket_micros", *features)
+    sums = past.group_by("customer").agg(pl.col("purchases", "revenue").sum(), offers=pl.len())
+    sums = sums.select("customer", pl.exclude("customer").name.prefix("past_"))
+    return first.join(sums, "customer", "left")

@@ -18,12 +18,12 @@ from couponry.method.menu import Menu
 from couponry.method.money import label
 from couponry.progress import Progress, part, silent
 from couponry_evaluation.intervals import Interval
-from couponry_evaluation.policy import doubts, response
+from couponry_evaluation.policy import doubts, responders
 from couponry_evaluation.policy.alignment import Alignment, align, noun_of
 from couponry_evaluation.policy.comparison import Comparison, Outcome, Strategy
 from couponry_evaluation.policy.estimators import METHODS, Method
 from couponry_evaluation.policy.frontier import FrontierPoint, frontier
-from couponry_evaluation.policy.response import CalibrationPoint, Driver
+from couponry_evaluation.policy.responders import CalibrationPoint, Driver
 from couponry_training.fingerprints import overlaps
 from couponry_training.logs import Log, LogColumns, LogKeywords, read_log
 from couponry_training.tables import ReadOptions, Source
@@ -38,6 +38,7 @@ class Evaluation:
     summary: str
     warnings: list[str]
     rows: int
+    skipped_rows: int
     customers: int
     trained_on_this_log: bool
     model_version: str | None
@@ -186,6 +187,7 @@ def _evaluation(
         summary=summary,
         warnings=flaws + notes + log.warnings,
         rows=len(log),
+        skipped_rows=log.skipped,
         customers=len(log) if log.customers is None else int(log.customers.max()) + 1,
         trained_on_this_log=trained_on,
         model_version=version,
@@ -206,11 +208,11 @@ def _evaluation(
         singles=dict(zip(menu.names, map(comparison.outcome, singles), strict=True)),
         gain=gain,
         frontier=list(frontier(comparison, budget, progress)),
-        drivers=response.drivers(evidence, log),
-        calibration=response.calibration(evidence, np.ones(len(log), bool), 10),
-        calibration_by_price=response.average_curve(evidence),
+        drivers=responders.drivers(evidence, log),
+        calibration=responders.calibration(evidence, np.ones(len(log), bool), 10),
+        calibration_by_price=responders.average_curve(evidence),
         calibration_by_coupon={
-            name: response.calibration(evidence, evidence.places == place, 5)
+            name: responders.calibration(evidence, evidence.places == place, 5)
             for place, name in enumerate(menu.names)
         },
     )

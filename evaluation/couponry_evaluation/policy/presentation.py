@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from couponry.method.money import label
-from couponry_evaluation.policy import plots
+from couponry_evaluation.policy import figures
 from couponry_evaluation.policy.comparison import Outcome
 from couponry_evaluation.policy.estimators import METHODS, Method
 from couponry_evaluation.policy.evaluation import Evaluation
@@ -75,21 +75,21 @@ def write_report(result: Evaluation, path: str | Path) -> None:
         "policy's spend under this budget, and the diamond is the best single coupon within it."
     )
     with report.figure(caption, (8, 7)) as figure:
-        plots.spending(figure, result)
+        figures.spending(figure, result)
     report.table(*extras_table(result))
     report.table(*_frontier_table(result))
 
     report.heading("Offers")
     with report.figure("The share of customers who get each offer.", (8, 3)) as figure:
-        plots.shares(figure, result)
+        figures.shares(figure, result)
     _drivers(report, result)
     report.heading("Calibration")
     caption = "Left: logged offers by tenth of predicted conversion. Right: the average curve."
     with report.figure(caption) as figure:
-        plots.calibration(figure, result)
+        figures.calibration(figure, result)
     caption = "Each offer's own rows, by fifth of predicted conversion."
     with report.figure(caption, (8, 2.5 * math.ceil(len(result.coupons) / 3))) as figure:
-        plots.calibration_by_coupon(figure, result)
+        figures.calibration_by_coupon(figure, result)
     report.write(path)
 
 
@@ -104,7 +104,7 @@ def _drivers(report: Report, result: Evaluation) -> None:
         "response's variance that it explains alone. Related features share the credit."
     )
     with report.figure(caption, (8, 2.9 * math.ceil(len(result.drivers) / 2))) as figure:
-        plots.drivers(figure, result)
+        figures.drivers(figure, result)
 
 
 def _outcomes(result: Evaluation, method: Method) -> dict[str, Outcome]:

@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 
 from couponry_evaluation.intervals import Interval
 from couponry_evaluation.policy.evaluation import Evaluation
-from couponry_evaluation.policy.response import CalibrationPoint
+from couponry_evaluation.policy.responders import CalibrationPoint
 from couponry_evaluation.report import error_bars
 
 _POLICY, _MIX = "#1f6fb2", "#c96a11"
