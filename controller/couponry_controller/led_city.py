@@ -119,6 +119,7 @@ class City:
             typical_order=rule.typical_order,
             day=self.day.number,
             day_end=self.day.end,
+            last_day=self.day.number == setup.config.campaign_days(self.day.number).stop - 1,
             offer_seconds=self._offer_seconds,
             mode=self.mode,
             salt=setup.config.salt,

@@ -12,11 +12,11 @@ import numpy as np
 from couponry.errors import InputError
 from couponry.formats.tokens import Issue, Rows
 from couponry.v1.engine_pb2 import REASON_STALE, AllocateRequest
-from couponry_engine.arrivals import Arrivals
-from couponry_engine.columns import Columns
+from couponry_engine.admission import Admission
 from couponry_engine.crowd import NO_BASKET, Crowd
 from couponry_engine.decision_log import DecisionLog
 from couponry_engine.grants import Answer, Grant, Wording
+from couponry_engine.request_columns import Columns
 from couponry_engine.served_city import City
 from couponry_engine.state import State
 from couponry_engine.traffic import Traffic
@@ -36,10 +36,10 @@ class Allocator:
         for name, positions in arrived.items():
             try:
                 city = self._state.city(name)
-                arrivals = Arrivals(city, Columns([requests[p] for p in positions]), positions)
-                for row, answer in arrivals.settle(partial(self._shown_again, now=now)).items():
+                admission = Admission(city, Columns([requests[p] for p in positions]), positions)
+                for row, answer in admission.settle(partial(self._shown_again, now=now)).items():
                     answers[positions[row]] = answer
-                for place, crowd in city.split(arrivals.crowd()):
+                for place, crowd in city.split(admission.crowd()):
                     offers = self._offer(city, place, crowd, now)
                     for position, grant in zip(crowd.positions, offers, strict=True):
                         answers[position] = grant
@@ -70,7 +70,7 @@ class Allocator:
     def _offer(self, city: City, place: int, crowd: Crowd, now: float) -> list[Grant]:
         arm, day = city.arms[place], city.day_at(now)
         stale = self._state.is_stale(time.monotonic())
-        decisions = arm.decide(crowd, day, REASON_STALE if stale else city.snapshot.mode)
+        decisions = arm.decide(crowd, day, REASON_STALE if stale else city.mode_on(day))
         times = int(now * 1000), int((now + city.snapshot.offer_seconds) * 1000)
         issue = Issue(self._issuer, day, *times, arm.lam, city.name, arm.name, arm.model_version)
         serials = range(self._serial, self._serial + len(crowd))
@@ -84,9 +84,8 @@ class Allocator:
             decisions.reasons.tolist(),
             crowd.customer_ids,
         )
-        granted = city.wording.grants(
-            issue, rows, self._state.keyring.sign(issue, city.stamps, rows)
-        )
+        tokens = self._state.keyring.sign(issue, city.stamps, rows)
+        granted = city.wording.grants(issue, rows, tokens)
         self._traffic.add(city, place, issue, crowd, decisions)
         if self._log:
             self._log.add(city, place, issue, serials, crowd, decisions)

@@ -10,8 +10,8 @@ from couponry.arrays import Floats
 from couponry.errors import InputError
 from couponry.formats.schema import Lineage, Schema
 from couponry.limits import MAX_TEXT
-from couponry_engine.columns import Columns
 from couponry_engine.named_numbers import NamedNumbers
+from couponry_engine.request_columns import Columns
 
 _MISSING = struct.pack("<f", math.nan)
 

@@ -53,12 +53,18 @@ class City:
         snapshot.CopyFrom(self.snapshot)
         if refused.day:
             snapshot.day, snapshot.day_end = refused.day, refused.day_end
+            snapshot.last_day = refused.last_day
         snapshot.mode = refused.mode or engine_pb2.REASON_STALE
         return City(snapshot, self.packer, self._predictors)
 
     def day_at(self, now: float) -> int:
         """The day turns on time even when no snapshot says so."""
         return self.snapshot.day + (now >= self.snapshot.day_end)
+
+    def mode_on(self, day: int) -> int:
+        """A campaign ends on time even when no snapshot says so."""
+        over = self.snapshot.last_day and day > self.snapshot.day
+        return engine_pb2.REASON_OUTSIDE_CAMPAIGN if over else self.snapshot.mode
 
     @cached_property
     def stamps(self) -> Stamps:

@@ -16,8 +16,8 @@ from couponry.formats.plan import with_plan
 from couponry.formats.schema import Lineage
 from couponry.v1 import engine_pb2 as pb
 from couponry_engine.batcher import Batcher
-from couponry_engine.columns import Columns
 from couponry_engine.overload import Shedder
+from couponry_engine.request_columns import Columns
 from couponry_engine.run import usable_cores
 from couponry_engine.state import State
 

@@ -1,6 +1,7 @@
 """Named coupons and baskets, in memory. The shops are synthetic."""
 
 from collections import Counter
+from datetime import date, timedelta
 
 import numpy as np
 import pytest
@@ -109,6 +110,20 @@ def test_baseline_is_all_that_is_given_when_coupons_stop(engine, stop, reason):
     (row,) = engine.logged("2").to_dicts()
     assert (row["propensity"], row["eligible"]) == (1, 0b0100)
     assert row["decided_coupon_name"] == ("none" if "arms" in stop else "five")
+
+
+@pytest.mark.parametrize(("days_left", "tomorrow"), [(0, "none"), (1, "five")])
+def test_campaign_ends_on_time_with_no_word_from_the_leader(engine, days_left, tomorrow):
+    today = date.fromordinal(engine.snapshot(**SHOP).cities[0].day)
+    engine.serve(**SHOP, starts=str(today), ends=str(today + timedelta(days_left)))
+    offers = engine.ask(FIVE) + engine.ask(FIVE, later=86_400)
+    assert [offer.coupon_name for offer in offers] == ["five", tomorrow]
+
+
+def test_longest_menu_logs_its_last_coupon_as_eligible(engine):
+    engine.serve(**SHOP | {"coupons": {f"c{n}": {"percent_off": n} for n in range(64)}})
+    engine.ask({"basket_micros": M, "eligible_coupons": ["c63"]}, {"basket_micros": M})
+    assert engine.logged("2")["eligible"].to_list() == [2**63, None]
 
 
 def test_bad_basket_or_coupon_is_named_and_spares_the_rest(engine):

@@ -490,6 +490,7 @@ class CitySnapshot(_message.Message):
     SEGMENTS_FIELD_NUMBER: _builtins.int
     MENU_FIELD_NUMBER: _builtins.int
     TYPICAL_ORDER_FIELD_NUMBER: _builtins.int
+    LAST_DAY_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The city's name."""
     schema_version: _builtins.str
@@ -512,6 +513,8 @@ class CitySnapshot(_message.Message):
     """Salts the hash that picks a customer's arm."""
     typical_order: _builtins.float
     """For a menu with no list price, the size of the order that `floor` and `unit_cost` belong to."""
+    last_day: _builtins.bool
+    """Whether the city's campaign ends at `day_end`, so that coupons stop then even with no leader."""
     @_builtins.property
     def ladder_micros(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The prices, lowest first; empty for any other menu."""
@@ -546,10 +549,11 @@ class CitySnapshot(_message.Message):
         segments: _abc.Iterable[Global___SegmentRule] | None = ...,
         menu: _engine_pb2.Menu | None = ...,
         typical_order: _builtins.float = ...,
+        last_day: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["menu", b"menu"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arms", b"arms", "day", b"day", "day_end", b"day_end", "floor", b"floor", "ladder_micros", b"ladder_micros", "menu", b"menu", "mode", b"mode", "name", b"name", "objective", b"objective", "offer_seconds", b"offer_seconds", "salt", b"salt", "schema_version", b"schema_version", "segments", b"segments", "typical_order", b"typical_order", "unit_cost", b"unit_cost"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arms", b"arms", "day", b"day", "day_end", b"day_end", "floor", b"floor", "ladder_micros", b"ladder_micros", "last_day", b"last_day", "menu", b"menu", "mode", b"mode", "name", b"name", "objective", b"objective", "offer_seconds", b"offer_seconds", "salt", b"salt", "schema_version", b"schema_version", "segments", b"segments", "typical_order", b"typical_order", "unit_cost", b"unit_cost"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

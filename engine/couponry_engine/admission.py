@@ -11,15 +11,15 @@ from couponry.method.curves import terms_of
 from couponry.method.money import MAX_PRICE, MICROS, label, to_micros
 from couponry.v1.engine_pb2 import AllocateRequest
 from couponry_engine import draws
-from couponry_engine.columns import Columns
 from couponry_engine.crowd import NO_BASKET, Crowd
 from couponry_engine.grants import Answer, Grant
+from couponry_engine.request_columns import Columns
 from couponry_engine.served_city import City
 
 _MAX_BASKET = to_micros(MAX_PRICE)
 
 
-class Arrivals:
+class Admission:
     def __init__(self, city: City, columns: Columns, positions: list[int]) -> None:
         self._city, self._columns, self._positions = city, columns, positions
         self._customer_ids: list[str] = columns.column("customer_id", "")

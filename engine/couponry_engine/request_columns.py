@@ -21,7 +21,7 @@ def _merged_class() -> Any:
     entries.add(name="values", number=2, type=field.TYPE_DOUBLE, label=field.LABEL_REPEATED)
     merged = file.message_type.add(name="Merged").field
     for own in AllocateRequest.DESCRIPTOR.fields:
-        column = merged.add(name=own.name, number=own.number)
+        column: Any = merged.add(name=own.name, number=own.number)
         if own.name == "numeric":
             column.type_name = "Entries"
         else:
