@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ import xgboost
 
 from couponry.formats.bundle import Bundle
 from couponry_cli.app import main
-from couponry_evaluation.synthetic import SyntheticCity
+from couponry_evaluation.synthetic import SyntheticCity, SyntheticShop
 
 LOG = SyntheticCity(features=6).log(1500, np.random.default_rng(0))
 
@@ -45,6 +46,18 @@ def test_summary_goes_to_stdout_and_warnings_to_stderr(train):
     assert "1,500 rows" in out
     assert "PCOC by price" in out
     assert "warning: left out of the features: 'purchased', which looks like a leak" in err
+
+
+def test_menu_is_trained_and_its_report_shows_who_responds(train, monkeypatch, capsys):
+    SyntheticShop("none", 6).log(8000, np.random.default_rng(0)).write_csv("shop.csv")
+    flags = "--offered offered --baseline none --send-cost 0.1 --family linear --out bundle"
+    monkeypatch.setattr("sys.argv", ["couponry", "train", "shop.csv", *flags.split()])
+    with pytest.raises(SystemExit, match="0"):
+        main()
+    out = capsys.readouterr().out
+    assert [coupon.send_cost for coupon in Bundle.read("bundle").menu.coupons] == [0, 0.1, 0.1]
+    assert re.search(r"^letter( +[\d.]+% / [\d.]+%){3}$", out, re.MULTILINE)
+    assert re.search(r"^x1 +\d+% +responds more when it is higher$", out, re.MULTILINE)
 
 
 def test_own_model_is_bundled(train):

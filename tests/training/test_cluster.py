@@ -7,7 +7,8 @@ import pytest
 from benchmarks.gain import share_of_gain
 from couponry.errors import InputError
 from couponry.formats.model import Model
-from couponry_evaluation.synthetic import SyntheticCity
+from couponry.method.budget import Budget
+from couponry_evaluation.synthetic import SyntheticCity, SyntheticShop
 from couponry_training.logs import read_log
 from couponry_training.training import train
 
@@ -42,6 +43,18 @@ def test_workers_fit_on_rows_that_the_client_never_sees(address, tmp_path, monke
     crowd = CITY.customers(3000, rng)
     curves = Model(bundle).curves(np.column_stack([crowd, np.zeros(3000, np.float32)]))
     assert share_of_gain(curves, CITY.curves(crowd), CITY.ladder) > 0.75
+
+
+def test_menu_with_returning_customers_and_pieces_that_lack_coupons(address, tmp_path):
+    shop, rng = SyntheticShop(features=6), np.random.default_rng(0)
+    log = shop.log(16_000, rng).with_columns(customer_id=rng.integers(5000, size=16_000))
+    log.sort("offered").write_parquet(tmp_path / "log.parquet")
+    bundle = train(tmp_path / "log.parquet", dask=address, **shop.columns)
+    assert (bundle.menu, bundle.manifest.metrics["rows"]) == (shop.menu, 16_000)
+    crowd = shop.customers(3000, rng)
+    baskets = shop.baskets(crowd, rng)
+    got, truth = Model(bundle).predict(crowd, baskets), shop.curves(crowd, baskets)
+    assert share_of_gain(got, truth, shop.menu, [Budget(max_discount_rate=0.05)]) > 0.6
 
 
 def test_bad_row_outside_the_sample_is_refused(address, tmp_path, monkeypatch):

@@ -8,6 +8,8 @@ from causaldata import thornton_hiv
 from benchmarks.gain import share_of_gain
 from couponry.errors import InputError
 from couponry.formats.model import Model
+from couponry.method.rule import Rule
+from couponry.method.solver import solve
 from couponry_evaluation.synthetic import SyntheticCity
 from couponry_training.logs import read_log
 from couponry_training.models.families import FAMILIES
@@ -53,19 +55,24 @@ def test_bundle_carries_its_metrics_and_held_out_curves(bundle):
     assert metrics["parity_max_error"] < 1e-5
     assert metrics["log_fingerprint"] == read_log(city_log(20_000)).fingerprint
     assert set(metrics["candidates"]) > {"unpersonalised", "linear", "blend"}
-    assert metrics["warnings"] == []
+    assert (metrics["warnings"], metrics["responses_differ"]) == ([], True)
+    drivers = [(each["feature"], each["direction"]) for each in metrics["drivers"]]
+    assert drivers[:2] == [("x1", 1), ("x5", -1)]
+    low, _, high = metrics["calibration_by_coupon"]["8"]
+    assert high["observed"] == pytest.approx(high["predicted"], abs=0.04)
+    assert high["observed"] > 3 * low["observed"]
     assert bundle.curves.shape == (metrics["held_out_rows"], 5) == (20_000, 5)
     np.testing.assert_allclose(bundle.curves.mean(0), CITY.curves(CROWD).mean(0), atol=0.025)
 
 
 def test_same_log_and_seed_give_the_same_bundle():
-    versions = [train(city_log(1500), seed=seed).version for seed in (1, 1, 2)]
+    versions = [train(city_log(600), seed=seed).version for seed in (1, 1, 2)]
     assert versions[0] == versions[1] != versions[2]
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_family_alone_finds_that_conversion_falls(family):
-    trained = train(city_log(4000), family=family)
+    trained = train(city_log(3000), family=family)
     mean = Model(trained).curves(CROWD).mean(axis=0)
     assert trained.manifest.metrics["family"] == family
     np.testing.assert_allclose(mean, CITY.curves(CROWD).mean(axis=0), atol=0.06)
@@ -80,6 +87,7 @@ def test_non_monotone_share_is_counted_before_projection():
     assert plain.manifest.metrics["non_monotone_share"] == pytest.approx(0.3, abs=0.05)
     assert monotone.manifest.metrics["non_monotone_share"] == 0
     assert (np.diff(plain.curves) <= 0).all()
+    assert any("customers off" in warning for warning in plain.manifest.metrics["warnings"])
 
 
 def test_metrics_of_pure_noise_are_not_flattered_by_fitting_or_choosing():
@@ -88,6 +96,32 @@ def test_metrics_of_pure_noise_are_not_flattered_by_fitting_or_choosing():
     metrics = train(log).manifest.metrics
     assert metrics["auc"] == pytest.approx(0.5, abs=0.05)
     assert not metrics["responses_differ"]
+
+
+def test_returning_customers_do_not_inflate_the_auc():
+    rng = np.random.default_rng(0)
+    who, chances = np.repeat(np.arange(300), 10), rng.beta(0.4, 1, 300)
+    features = {f"x{n}": rng.normal(size=300)[who] for n in range(3)}
+    log = drawn(rng, rng.choice(PRICES, 3000), chances[who], **features)
+    unnamed, named = log, log.with_columns(customer_id=who)
+    aucs = [train(each, family="level").manifest.metrics["auc"] for each in (unnamed, named)]
+    assert aucs[1] < 0.6 < 0.75 < aucs[0]
+
+
+def test_first_lambda_from_the_sample_meets_the_floor_on_new_customers(bundle):
+    rule, served = Rule(CITY.ladder, 13), Model(bundle).curves(CROWD)
+    places = rule.choose(served, solve(bundle.curves, rule).lam)
+    chances = served[np.arange(len(CROWD)), places]
+    assert chances @ PRICES[places] / chances.sum() == pytest.approx(13, abs=0.25)
+
+
+def test_networks_find_a_response_that_no_straight_line_does_among_useless_features():
+    rng = np.random.default_rng(0)
+    x, prices = rng.normal(size=(40, 12_000)), rng.choice([8.0, 16.0], 12_000)
+    chances = 0.3 + 0.2 * (np.abs(x[17]) > 0.7) * np.where(prices == 8, 1, -1)
+    log = drawn(rng, prices, chances, **{f"x{n}": column for n, column in enumerate(x)})
+    found = Model(train(log, family="network")).curves(np.ascontiguousarray(x.T, np.float32))
+    assert np.corrcoef(found[:, 0] - found[:, 1], np.abs(x[17]) > 0.7)[0, 1] > 0.8
 
 
 def test_log_with_no_features_gives_one_curve_for_everyone():
@@ -235,7 +269,7 @@ def test_thornton_incentives_raise_attendance():
 
 @needs_loans
 def test_randomised_loan_offers_train_without_a_warning():
-    metrics = train(DATA / "loans.csv").manifest.metrics
+    metrics = train(DATA / "loans.csv", family="linear").manifest.metrics
     assert metrics["auc"] >= 0.60
     assert metrics["warnings"] == []
 

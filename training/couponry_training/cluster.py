@@ -24,7 +24,7 @@ from couponry.method.menu import Menu
 from couponry.progress import Progress
 from couponry_training.logs import Log, LogColumns, read_log
 from couponry_training.logs.drift import Drift
-from couponry_training.models.boosting import BINS, MAX_ROUNDS, PATIENCE, Task
+from couponry_training.models.boosting import BINS, MAX_ROUNDS, Task
 from couponry_training.models.fitting import SAMPLE_ROWS
 from couponry_training.models.rows import Rows
 from couponry_training.models.weighting import Weighting
@@ -138,7 +138,7 @@ class Cluster:
             fitting,
             MAX_ROUNDS,
             evals=[(self._matrix(task, 1, fitting), "stopping")],
-            early_stopping_rounds=PATIENCE,
+            early_stopping_rounds=task.patience,
             verbose_eval=False,
         )
         booster: xgboost.Booster = trained["booster"]

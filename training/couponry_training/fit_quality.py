@@ -10,7 +10,6 @@ from couponry.arrays import Floats
 from couponry.formats.model import CURVE, RAW_CURVE, Model
 from couponry.method.ladder import Ladder
 from couponry_training.graph.assembly import separated
-from couponry_training.models.blending import SURE
 from couponry_training.models.decision_value import DecisionValue
 from couponry_training.models.families import UNPERSONALISED
 from couponry_training.models.fitting import BLEND
@@ -39,11 +38,11 @@ class Quality:
         predicted, seen = (np.bincount(places, v, len(menu)) for v in (chances, rows.outcomes))
         moved = np.abs(self._outputs[CURVE] - self._outputs[RAW_CURVE]).max(axis=1)
         shapes = {fit.name: 1.0} if fit.blend is None else fit.blend.shapes
-        alike = fit.name in (UNPERSONALISED, "level") or (fit.blend and fit.blend.evidence < SURE)
+        alike = fit.name in (UNPERSONALISED, "level")
         return {
             "family": fit.name,
             "shape_weights": shapes or {UNPERSONALISED: 1.0},
-            "responses_differ": not alike,
+            "responses_differ": fit.blend.responses_differ if fit.blend else not alike,
             "candidates": self._candidates(),
             "held_out_rows": len(rows),
             "auc": float(roc_auc_score(rows.outcomes, chances)),

@@ -29,8 +29,8 @@ def train(
         str,
         typer.Option(
             metavar="NAME",
-            help="auto blends several of the others: unpersonalised, level, slope, bend, plain, "
-            "tilted, monotone, separate, linear and network.",
+            help="auto blends linear, network and boosted. There are also unpersonalised, level, "
+            "slope, bend, plain, tilted, monotone and separate.",
         ),
     ] = "auto",
     model: Annotated[

@@ -25,10 +25,11 @@ _CENT = 0.01
 def order_limit(orders: Floats) -> tuple[float, list[str]]:
     """The most that one order counts as, with a warning if a few would otherwise decide."""
     sizes = orders[orders > 0]
-    limit = _FAR * float(np.quantile(sizes, 0.99, method="lower")) if len(sizes) else np.inf
-    huge = sizes[sizes > limit]
-    if (huge - limit).sum() <= _DECISIVE * sizes.sum():
+    far = _FAR * float(np.quantile(sizes, 0.99, method="lower")) if len(sizes) else np.inf
+    huge = sizes[sizes > far]
+    if (huge - far).sum() <= _DECISIVE * sizes.sum():
         return np.inf, []
+    limit = float(sizes[sizes <= far].max())
     return limit, [
         f"huge orders, {len(huge):,} of {len(sizes):,} and up to {label(huge.max())}, make "
         f"{huge.sum() / sizes.sum():.0%} of the total; the model takes none as more than "
@@ -119,7 +120,7 @@ def _by_terms(log: Log) -> Floats:
 
 
 def _beyond_terms(log: Log) -> Bools:
-    """Coupons whose logged discounts their terms do not explain. Only the order bounds those."""
+    """Coupons that took off more than their terms give on what refunds left of the order."""
     assert log.menu is not None
     beyond = (log.discounts_given > _by_terms(log) + _CENT) & (log.menu.form == "amount")
     return np.bincount(log.places, beyond, len(log.menu)) > 0

@@ -20,7 +20,7 @@ from couponry_training.models.rows import Rows
 _SWAP, _SCALE = 0.2, 0.4  # prior spreads: of weight moved between models, and of the total weight
 _NEGLIGIBLE = 0.08  # a model with less of the weight is not worth its time in serving
 _EVIDENCE = 0.5  # log-likelihood that personal shapes must add before they are used
-SURE = 2.0  # and before they are more than a guess
+_SURE = 2.0  # and before they are more than a guess
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,10 @@ class Blend:
     to_height: Floats
     evidence: float
     """The log-likelihood that personal shapes added."""
+
+    @property
+    def responses_differ(self) -> bool:
+        return self.evidence > _SURE
 
     def matrices(self) -> dict[str, Floats]:
         """What to multiply each model's coefficients by. Models with no weight are left out."""

@@ -10,7 +10,7 @@ from couponry.arrays import Floats
 from couponry.progress import Progress
 from couponry_training.models.rows import Rows
 
-MAX_ROUNDS, PATIENCE, BINS = 600, 20, 128
+MAX_ROUNDS, BINS = 600, 128
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,11 @@ class Task:
     settings: dict[str, Any]
     with_position: bool
     targets: Callable[[Rows], dict[str, Floats]]
+
+    @property
+    def patience(self) -> int:
+        """How many trees in a row may fail to help. Smaller steps get more."""
+        return min(round(2 / self.settings["eta"]), 20)
 
 
 class Trainer(Protocol):
@@ -33,11 +38,26 @@ class Trainer(Protocol):
     def boost(self, task: Task, progress: Progress) -> xgboost.Booster: ...
 
 
+class Bins:
+    """Where features are cut. Finding that takes longer than boosting, so one sample serves all."""
+
+    def __init__(self, sample: Rows) -> None:
+        self._sample = sample
+        self._cuts: dict[bool, xgboost.DMatrix] = {}
+
+    def binned(self, rows: Rows, with_position: bool) -> xgboost.DMatrix:
+        if with_position not in self._cuts:
+            inputs = self._sample.inputs(with_position)
+            self._cuts[with_position] = xgboost.QuantileDMatrix(inputs, max_bin=BINS)
+        blocks = _Blocks(rows, with_position)
+        return xgboost.QuantileDMatrix(blocks, max_bin=BINS, ref=self._cuts[with_position])
+
+
 class LocalTrainer:
     """`stopping` is rows that stop each run, or each run's number of trees by its name."""
 
-    def __init__(self, fitting: Rows, stopping: Rows | Mapping[str, int]) -> None:
-        self.count = len(fitting)
+    def __init__(self, fitting: Rows, stopping: Rows | Mapping[str, int], bins: Bins) -> None:
+        self.count, self._bins = len(fitting), bins
         self._rows = [fitting, stopping] if isinstance(stopping, Rows) else [fitting]
         self._rounds = {} if isinstance(stopping, Rows) else stopping
         self._binned: dict[bool, list[xgboost.DMatrix]] = {}
@@ -54,15 +74,15 @@ class LocalTrainer:
             fitting,
             self._rounds.get(task.name, MAX_ROUNDS),
             evals=[(matrix, "stopping") for matrix in stopping],
-            early_stopping_rounds=PATIENCE if stopping else None,
+            early_stopping_rounds=task.patience if stopping else None,
             verbose_eval=False,
             callbacks=[_Reporter(task.name, progress)],
         )
 
     def _bin(self, with_position: bool) -> list[xgboost.DMatrix]:
-        first, *others = (_Blocks(rows, with_position) for rows in self._rows)
-        fitting = xgboost.QuantileDMatrix(first, max_bin=BINS)
-        return [fitting, *(xgboost.QuantileDMatrix(o, max_bin=BINS, ref=fitting) for o in others)]
+        fitting, *stopping = self._rows
+        plain = [xgboost.DMatrix(rows.inputs(with_position)) for rows in stopping]
+        return [self._bins.binned(fitting, with_position), *plain]
 
 
 class _Blocks(xgboost.DataIter):

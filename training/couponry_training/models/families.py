@@ -19,13 +19,14 @@ from couponry_training.models.grid import nearest
 from couponry_training.models.linear import fit_linear
 from couponry_training.models.margins import MarginModel, conversions
 from couponry_training.models.network import Network
+from couponry_training.models.neural import fit_networks, promising
 from couponry_training.models.order import Order
 from couponry_training.models.regression import shared_curve
 from couponry_training.models.rows import Rows
 
-UNPERSONALISED, LINEAR, NETWORK = "unpersonalised", "linear", "network"
+UNPERSONALISED, LINEAR, NETWORK, BOOSTED = "unpersonalised", "linear", "network", "boosted"
 TREES = ("level", "slope", "bend", "plain", "tilted", "monotone", "separate")
-FAMILIES = (UNPERSONALISED, *TREES, LINEAR)
+FAMILIES = (UNPERSONALISED, *TREES, LINEAR, NETWORK, BOOSTED)
 
 _SEPARATE_MODELS = 8
 
@@ -38,6 +39,8 @@ class Setting:
     encoding: Encoding
     shapes: Floats
     """Rows of coefficients along which customers' responses may differ."""
+    networks: int
+    """How many each fit trains."""
     seed: int
 
 
@@ -114,24 +117,79 @@ class Families:
     @cached_property
     def linear(self) -> MarginModel:
         """A level and shapes that are straight lines in the encoded features."""
-        rows, encoding = self._sample, self._setting.encoding
-        heads = np.vstack([self._grid.flat, self._setting.shapes])
-        table = np.vstack([encoding.apply(block.inputs()) for block in rows.blocks()])
-        fitted = fit_linear(table, rows.design @ heads.T, self.unpersonalised.logged(rows), rows)
-        model = MarginModel.of(Network.linear(encoding, fitted[:-1]), heads)
-        return self.unpersonalised + MarginModel(fitted[-1] @ heads) + model
+        return self._straight(self._coefficients)
+
+    @cached_property
+    def network(self) -> MarginModel:
+        """The linear level, and networks for the rest. Weak features keep their linear shapes."""
+        rows, table, linear = self._sample, self._encoded, self._coefficients
+        along = rows.design @ self._heads.T
+
+        def margins(coefficients: Floats) -> Floats:
+            heads = table @ coefficients[:-1].astype(np.float32) + coefficients[-1]
+            found: Floats = self.unpersonalised.logged(rows) + (heads * along).sum(axis=1)
+            return found
+
+        columns = promising(table, along, margins(linear), rows, linear[:-1])
+        if not len(columns):
+            return self.linear
+        direct = linear.copy()
+        direct[columns, 1:] = 0
+        rng = np.random.default_rng([self._setting.seed, *rows.numbers[:20]])
+        count = self._setting.networks
+        layers = fit_networks(
+            table[:, columns], along, margins(direct), rows, linear[columns], count, rng
+        )
+        network = Network.average(self._setting.encoding, columns, layers.inward, layers.outward)
+        direct[-1] += layers.constants.mean(axis=0)
+        return self._straight(direct) + MarginModel.of(network, self._heads)
+
+    @cached_property
+    def boosted(self) -> MarginModel:
+        """`tilted`, started from the linear level, so that far fewer trees will do."""
+        level = self._coefficients * (np.arange(len(self._heads)) == 0)
+        level[-1] = self._coefficients[-1]
+        trees = self._boost_with_position("boosted", self._straight(level), eta=0.2)
+        return self._reshaped("boosted tilt", trees, 0, eta=0.12)
+
+    @cached_property
+    def _heads(self) -> Floats:
+        return np.vstack([self._grid.flat, self._setting.shapes])
+
+    @cached_property
+    def _encoded(self) -> Floats:
+        encoding, done = self._setting.encoding, 0
+        table = np.empty((len(self._sample), len(encoding)), np.float32)
+        for block in self._sample.blocks():
+            table[done : (done := done + len(block))] = encoding.apply(block.inputs())
+        return table
+
+    @cached_property
+    def _coefficients(self) -> Floats:
+        rows, known = self._sample, self.unpersonalised.logged(self._sample)
+        return fit_linear(self._encoded, rows.design @ self._heads.T, known, rows)
+
+    def _straight(self, coefficients: Floats) -> MarginModel:
+        lines = MarginModel.of(
+            Network.linear(self._setting.encoding, coefficients[:-1]), self._heads
+        )
+        return self.unpersonalised + MarginModel(coefficients[-1] @ self._heads) + lines
 
     def _report(self, step: str, share: float) -> None:
         """A family may take several runs, each of which counts from 0."""
         self._done = max(self._done, share)
         self._progress(step, self._done)
 
-    def _boost_with_position(self, name: str, **settings: Any) -> MarginModel:
-        start = MarginModel(self._grid.flat * logit(self._sample.rate))
+    def _boost_with_position(
+        self, name: str, start: MarginModel | None = None, **settings: Any
+    ) -> MarginModel:
+        start = start or MarginModel(self._grid.flat * logit(self._sample.rate))
         trees = self._boost(name, partial(_purchases, start), with_position=True, **settings)
         return start + MarginModel.at(trees, self._grid.points, self._grid.width)
 
-    def _reshaped(self, name: str, start: MarginModel, number: int) -> MarginModel:
+    def _reshaped(
+        self, name: str, start: MarginModel, number: int, eta: float = 0.06
+    ) -> MarginModel:
         """Add one of the shapes, times trees fitted to what `start` leaves unexplained."""
         if number >= len(self._setting.shapes):
             return start
@@ -143,7 +201,7 @@ class Families:
             objective="reg:squarederror",
             base_score=0.0,
             max_depth=self._depth - 1,
-            eta=0.06,
+            eta=eta,
             min_child_weight=25,
             reg_lambda=50,
         )

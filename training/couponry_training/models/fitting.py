@@ -1,5 +1,6 @@
 """Cross-fitting: each family is judged on rows that it did not see, and then given all of them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -12,9 +13,16 @@ from couponry.arrays import Bools, Floats
 from couponry.formats.schema import Schema
 from couponry.progress import Progress, part
 from couponry_training.models.blending import Blend, blend
-from couponry_training.models.boosting import LocalTrainer, Trainer
+from couponry_training.models.boosting import Bins, LocalTrainer, Trainer
 from couponry_training.models.encoding import Encoding
-from couponry_training.models.families import LINEAR, UNPERSONALISED, Families, Setting
+from couponry_training.models.families import (
+    BOOSTED,
+    LINEAR,
+    NETWORK,
+    UNPERSONALISED,
+    Families,
+    Setting,
+)
 from couponry_training.models.margins import MarginModel
 from couponry_training.models.network import merged
 from couponry_training.models.regression import imbalance, shared_curve
@@ -22,7 +30,8 @@ from couponry_training.models.rows import Division, Rows
 
 AUTO, BLEND = "auto", "blend"
 SAMPLE_ROWS = 400_000
-_USUAL = {LINEAR: 0.6, "tilted": 0.4}  # the blend, until the rows say otherwise
+_USUAL = {LINEAR: 0.25, NETWORK: 0.5, BOOSTED: 0.25}  # the blend, until the rows say otherwise
+_NETWORKS = 4  # at least, over all the splits
 _SAMPLE_CELLS, _SURVEYED = 100_000_000, 20_000
 
 
@@ -61,10 +70,11 @@ def fit(
     cluster: Trainer | None = None,
 ) -> Fit:
     """Fit one family, or blend several."""
-    rows = division.rows[division.rows.weights > 0]
+    rows = division.rows.weighing()
     sample, judged = _sample(rows), division.judged
     survey = sample[:_SURVEYED]
-    setting = Setting(schema, Encoding.of(survey.inputs(), schema), survey.shapes(), seed)
+    networks = math.ceil(_NETWORKS / division.judges)
+    setting = Setting(schema, Encoding.of(survey.inputs(), schema), survey.shapes(), networks, seed)
     steps, numbers = len(usual) * (division.judges + (division.judges > 1)), count()
 
     def fitted(families: Families, name: str) -> MarginModel:
@@ -73,18 +83,21 @@ def fit(
 
     tables = {name: np.empty((len(judged), rows.grid.width)) for name in usual}
     models: dict[str, list[MarginModel]] = {name: [] for name in usual}
-    rounds = []
+    rounds, bins = [], Bins(survey)
     for turn, split in enumerate(division.splits()):
-        trainer = cluster or LocalTrainer(split.fitting, split.judging)
+        trainer = cluster or LocalTrainer(split.fitting, split.judging, bins)
         families = Families(trainer, _sample(split.fitting), setting)
         for name in usual:
             models[name].append(fitted(families, name))
             tables[name][division.turns == turn] = models[name][-1].table(split.judging)
         rounds.append(families.rounds)
-    families = Families(LocalTrainer(rows, _mean_rounds(rounds)), sample, setting)
+    families = Families(LocalTrainer(rows, _mean_rounds(rounds), bins), sample, setting)
 
     def final(name: str) -> MarginModel:
-        return models[name][0] if division.judges == 1 else fitted(families, name)
+        """The splits' networks are the ensemble. A large log's one fit had rows enough."""
+        if name != NETWORK and division.judges > 1:
+            return fitted(families, name)
+        return merged(reduce(add, models[name]) @ (np.eye(rows.grid.width) / division.judges))
 
     if len(usual) == 1:
         [(name, table)] = tables.items()

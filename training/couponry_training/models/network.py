@@ -25,6 +25,17 @@ class Network:
         columns, outputs = direct.shape
         return cls(encoding, direct, np.zeros((columns, 0)), np.zeros(0), np.zeros((0, outputs)))
 
+    @classmethod
+    def average(
+        cls, encoding: Encoding, columns: Ints, inward: Floats, outward: Floats
+    ) -> "Network":
+        """Of several networks on some of the columns, given as `neural.Layers` holds them."""
+        units = np.concatenate(inward)
+        weights = np.zeros((len(encoding), len(units)))
+        weights[columns] = units[:, :-1].T
+        direct = np.zeros((len(encoding), outward.shape[1]))
+        return cls(encoding, direct, weights, units[:, -1], np.hstack(outward).T / len(outward))
+
     def margins(self, features: Floats, prices: Floats) -> Floats:
         used, outputs = self._used, prices.astype(np.intp)
         table = self.encoding[used].apply(features)

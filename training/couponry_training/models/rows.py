@@ -54,6 +54,10 @@ class Rows:
         """The mean outcome, kept away from 0 and 1."""
         return float((self.weights @ self.outcomes + 0.01) / (self.weights.sum() + 0.02))
 
+    def weighing(self) -> "Rows":
+        """Without the rows that have no weight."""
+        return self if self.weights.all() else self[self.weights > 0]
+
     def inputs(self, with_position: bool = False) -> Floats:
         """What a model is given: the features, a known basket, and the position if it may."""
         more = [self.baskets, self.positions[:, None]] if with_position else [self.baskets]
@@ -137,7 +141,7 @@ class Division:
         """Rows with no weight fit nothing, but are predicted like the others."""
         for part in range(self.judges):
             judging = self.seats % self.parts == part
-            yield Split(self.rows[~judging & (self.rows.weights > 0)], self.rows[judging])
+            yield Split(self.rows[~judging].weighing(), self.rows[judging])
 
     @cached_property
     def judged(self) -> Rows:

@@ -1,0 +1,125 @@
+"""Dividing rows, blending, valuing decisions and calibrating, on models whose quality is known."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy.special import expit, logit
+
+from couponry.errors import InputError
+from couponry.method.budget import Budget
+from couponry.method.curves import Curves
+from couponry.method.solver import solve_budget
+from couponry_evaluation.synthetic import LADDER, SyntheticCity
+from couponry_training.logs import read_log
+from couponry_training.models.blending import blend
+from couponry_training.models.calibration import calibrate
+from couponry_training.models.decision_value import DecisionValue
+from couponry_training.models.grid import Grid
+from couponry_training.models.rows import Division, Rows
+from couponry_training.training import out_of_fold
+
+CITY = SyntheticCity(features=6)
+PRICES = np.array(LADDER.prices)
+
+
+def truth(features):
+    return logit(CITY.curves(features))
+
+
+def shared(features):
+    return np.tile([-1.0, -1.3, -1.6, -1.9, -2.2], (len(features), 1))
+
+
+def logged(count, seed, margins=truth, biased=False):
+    rng = np.random.default_rng(seed)
+    features, chances = CITY.customers(count, rng), np.full((count, 5), 0.2)
+    if biased:
+        chances[features[:, 0] > 0] = [0.05, 0.05, 0.1, 0.2, 0.6]
+    places = (rng.random((count, 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
+    own, nothing = (np.arange(count), places), np.empty((count, 0))
+    bought = 1.0 * (rng.random(count) < expit(margins(features))[own])
+    grid, weights = Grid(LADDER, PRICES, PRICES), (np.ones(count), 0.2 / chances[own])
+    return Rows(grid, features, own[0], nothing, PRICES[places], nothing, bought, *weights)
+
+
+def centred(**tables):
+    return {name: table - table.mean(axis=0) for name, table in tables.items()}
+
+
+def test_every_row_judges_once_and_never_a_model_that_saw_its_customer():
+    customers = np.random.default_rng(0).integers(200, size=1000)
+    splits = list(Division.of(logged(1000, 0), customers, seed=3).splits())
+    assert sorted(np.concatenate([s.judging.numbers for s in splits])) == list(range(1000))
+    for split in splits:
+        assert len(split.fitting) + len(split.judging) == 1000
+        assert not set(customers[split.fitting.numbers]) & set(customers[split.judging.numbers])
+
+
+def test_large_log_has_one_split_unless_purchases_are_rare():
+    rows = logged(250_000, 0)
+    rare = replace(rows, outcomes=rows.outcomes * (np.arange(250_000) % 20 == 0))
+    assert [Division.of(each, None, 0).judges for each in (rows, rare)] == [1, 4]
+
+
+def test_a_few_customers_cannot_be_divided():
+    with pytest.raises(InputError, match="too few customers with purchases: 3"):
+        Division.of(logged(1000, 0), np.arange(1000) % 3, 0)
+
+
+def test_blend_takes_its_heights_from_one_model_and_its_shapes_from_another():
+    rows = logged(40_000, 0)
+    true = truth(rows.table)
+    level = true.mean(axis=1, keepdims=True)
+    noise = np.roll(true, 1, axis=0)
+    other_level = noise.mean(axis=1, keepdims=True)
+    tables = centred(tall=level + noise - other_level, shapely=other_level + true - level)
+    mixed = blend(tables, {"tall": 0.5, "shapely": 0.5}, rows)
+    assert mixed.heights == pytest.approx({"tall": 1}, abs=0.1)
+    assert mixed.shapes == pytest.approx({"shapely": 1}, abs=0.15)
+
+
+def test_noise_is_seldom_taken_for_personal_response():
+    def believed(seed):
+        rows = logged(2000, seed, shared)
+        tables = {name: 0.05 * rows.table[:, [n]] * (PRICES - 12) for n, name in enumerate("ab")}
+        return blend(centred(**tables), {"a": 0.5, "b": 0.5}, rows).responses_differ
+
+    assert sum(map(believed, range(20))) <= 1
+
+
+@pytest.mark.parametrize("biased", [False, True])
+def test_decision_value_is_right_even_with_a_wrong_baseline(biased):
+    rows = logged(60_000, 0, biased=biased)
+    true, wrong = (Curves.of(LADDER, expit(f(rows.table))) for f in (truth, shared))
+    value = DecisionValue(wrong, rows.own(wrong.conversions), rows)
+    estimates, expected = value.per_row(true.conversions), []
+    for share in 0.2, 0.4, 0.6:
+        budget = Budget(max_spend=share * wrong.spend[:, 0].sum())
+        best, guide = (solve_budget(curves, LADDER, budget) for curves in (true, wrong))
+        expected.append((best.objective + guide.lam * (guide.spend - best.spend)) / len(rows))
+    assert estimates.mean() == pytest.approx(np.mean(expected), abs=3 * estimates.std() / 245)
+
+
+def test_calibration_is_kept_only_where_it_helps():
+    rows, groups = logged(20_000, 0), np.arange(20_000) % 5
+    chances = rows.own(CITY.curves(rows.table))
+    assert calibrate(chances, rows, groups) is None
+    table = calibrate(np.sqrt(chances), rows, groups)
+    assert np.abs(table.apply(np.sqrt(chances)) - chances).mean() < 0.015
+    assert (np.diff(table.conversions) > 0).all()
+
+
+def test_out_of_fold_curves_are_in_the_logs_order_and_owe_nothing_to_their_own_customer():
+    rng = np.random.default_rng(0)
+    customers, who = CITY.customers(600, rng), rng.integers(600, size=4000)
+    loyal = rng.random(600) < CITY.curves(customers)[:, 2]  # each always buys, or never does
+    offers = {"customer_id": who, "price": rng.choice(PRICES, 4000), "purchased": loyal[who]}
+    log = read_log(CITY.table(customers[who]).hstack(pl.DataFrame(offers)))
+    found = out_of_fold(log, family="linear")
+    true, guessed = CITY.curves(customers)[who, 2], found.curves.conversions.mean(axis=1)
+    assert np.corrcoef(guessed, true)[0, 1] > 0.7
+    assert len(set(zip(who, found.folds, strict=True))) == len(set(who))
+    errors = [np.abs(each - loyal[who]).mean() for each in (guessed, true)]
+    assert errors[0] > 0.93 * errors[1]
