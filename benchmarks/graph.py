@@ -89,7 +89,7 @@ def _measure_ladder(prices: int) -> dict[str, Any]:
         for alone in table.reshape(BATCH, -1, table.shape[1])[: BATCH // 8]:
             run(alone)
 
-    seconds = _median_seconds(
+    seconds = median_seconds(
         graph=partial(model.curves, customers),
         baseline=partial(baseline, rows),
         graph_alone=partial(one_by_one, model.curves, customers),
@@ -117,7 +117,7 @@ def _verify(ours: Floats, theirs: Floats, calibrated: bool) -> None:
         raise AssertionError("the graph and the baseline give different answers")
 
 
-def _median_seconds(**work: Callable[[], object]) -> dict[str, float]:
+def median_seconds(**work: Callable[[], object]) -> dict[str, float]:
     times: dict[str, list[float]] = {name: [] for name in work}
     for _ in range(REPEATS):
         for name, run in work.items():

@@ -22,16 +22,17 @@ SIZES, PART = (300_000, 3_000_000), 100_000
 # A small go-between, since a child starts with the peak memory of the process that forked it.
 _WITH_PEAK = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
-    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    "used = resource.getrusage(resource.RUSAGE_CHILDREN); print(used.ru_maxrss, sum(used[:2]))"
 )
 
 
-def run(*arguments):
+def run(*arguments, env=None):
     started = time.perf_counter()
     command = [sys.executable, "-c", _WITH_PEAK, *COUPONRY, *map(str, arguments), "--json"]
-    result, peak_kib = subprocess.check_output(command, text=True).splitlines()
-    cost = {"seconds": time.perf_counter() - started, "peak_mb": int(peak_kib) * 1024 / 1e6}
-    return json.loads(result), cost
+    result, used = subprocess.check_output(command, text=True, env=env).splitlines()
+    peak_kib, cpu_seconds = map(float, used.split())
+    cost = {"seconds": time.perf_counter() - started, "cpu_seconds": cpu_seconds}
+    return json.loads(result), cost | {"peak_mb": peak_kib * 1024 / 1e6}
 
 
 def rows_in(path):
