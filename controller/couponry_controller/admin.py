@@ -87,6 +87,11 @@ class AdminService:
         return pb.UploadBundleResponse(model_version=version)
 
     @rpc("operator")
+    async def DownloadBundle(self, request: pb.DownloadBundleRequest, context: Context) -> None:
+        async for chunk in self._catalog.chunks(request.model_version):
+            await context.write(pb.DownloadBundleResponse(chunk=chunk))
+
+    @rpc("operator")
     async def RotateTokenKey(
         self, request: pb.RotateTokenKeyRequest, context: Context
     ) -> pb.RotateTokenKeyResponse:

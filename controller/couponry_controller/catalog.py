@@ -1,6 +1,7 @@
 """Bundles and schemas: from the config file and uploads into the ledger, and out to engines."""
 
 import asyncio
+from collections.abc import AsyncIterator
 from contextlib import suppress
 from weakref import WeakValueDictionary
 
@@ -10,6 +11,7 @@ from couponry.errors import InputError, NotFound
 from couponry.formats.bundle import Bundle
 from couponry.formats.model import Model
 from couponry.formats.schema import Lineage
+from couponry.limits import CHUNK_BYTES
 from couponry.method.ladder import Ladder
 from couponry_controller.city_setup import BundleFacts, Setup, bundles_named
 from couponry_controller.ledger import artifacts
@@ -84,13 +86,15 @@ class Catalog:
     def store_lineage(self, lineage: Lineage) -> None:
         artifacts.put(self._database, lineage.version, lineage.model_dump_json().encode())
 
-    def read(self, version: str) -> "asyncio.Task[bytes]":
-        """Engines that fetch an artifact at the same time share one copy while they hold this."""
+    async def chunks(self, version: str) -> AsyncIterator[bytes]:
+        """Those who fetch an artifact at the same time share one copy."""
         read = self._reads.get(version)
         if read is None or (read.done() and (read.cancelled() or read.exception())):
             read = asyncio.create_task(asyncio.to_thread(artifacts.get, self._database, version))
             self._reads[version] = read
-        return read
+        content = await asyncio.shield(read)
+        for start in range(0, len(content), CHUNK_BYTES):
+            yield content[start : start + CHUNK_BYTES]
 
     def _admit(self, bundle: Bundle) -> None:
         Model(bundle)  # a graph that does not run never reaches an engine

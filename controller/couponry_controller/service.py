@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import grpc
 
 from couponry.errors import InputError
-from couponry.limits import CHUNK_BYTES
 from couponry.serving.access import Access
 from couponry.serving.processes import cancel
 from couponry.serving.rpc import Context, rpc
@@ -75,12 +74,9 @@ class ControllerService:
             await context.write(message)
             sent = message.snapshot.sequence or sent
 
-    @rpc("engine", "operator")
+    @rpc("engine")
     async def FetchArtifact(self, request: sync_pb2.FetchArtifactRequest, context: Context) -> None:
-        read = self._catalog.read(request.version)
-        content = await asyncio.shield(read)
-        for start in range(0, len(content), CHUNK_BYTES):
-            chunk = content[start : start + CHUNK_BYTES]
+        async for chunk in self._catalog.chunks(request.version):
             await context.write(sync_pb2.FetchArtifactResponse(chunk=chunk))
 
 

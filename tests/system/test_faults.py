@@ -173,7 +173,7 @@ def test_corrupt_bundle_is_refused_and_a_whole_one_deploys(tmp_path, town_model,
         refusal = couponry("deploy", damaged, "--city", "town", "--config", stack.config, code=2)
         assert "model.onnx does not match its checksum" in refusal.stderr
 
-        stack.admin.upload(new.to_bytes())
+        assert stack.admin.download(stack.admin.upload(new.to_bytes())) == new.to_bytes()
         with closing(connect(stack.store)) as database:
             artifacts.put(database, new.version, new.to_bytes()[:-100])
         reply = stack.admin.change("town", deploy={"model_version": new.version})

@@ -97,6 +97,7 @@ def calls(locked, credentials):
         yield admin.ListChanges, admin_pb2.ListChangesRequest(), {"operator", "monitor"}
         yield admin.ChangeCity, admin_pb2.ChangeCityRequest(), {"operator"}
         yield admin.UploadBundle, iter([]), {"operator"}
+        yield admin.DownloadBundle, admin_pb2.DownloadBundleRequest(), {"operator"}
         if credentials.key != KEYS["operator"]:
             yield admin.RotateTokenKey, admin_pb2.RotateTokenKeyRequest(), {"operator"}
 

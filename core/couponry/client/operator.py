@@ -14,8 +14,6 @@ from couponry.config import Config
 from couponry.limits import CHUNK_BYTES
 from couponry.v1 import admin_pb2 as pb
 from couponry.v1.admin_pb2_grpc import AdminServiceStub
-from couponry.v1.controller_pb2_grpc import ControllerServiceStub
-from couponry.v1.sync_pb2 import FetchArtifactRequest
 
 
 class Admin:
@@ -24,7 +22,6 @@ class Admin:
     def __init__(self, config: Config, role: str = "operator", wait: float = 10.0) -> None:
         credentials = Credentials.from_config(config.security, role)
         self._controllers = Replicas(config.controllers, AdminServiceStub, credentials)
-        self._artifacts = Replicas(config.controllers, ControllerServiceStub, credentials)
         self._wait = wait
 
     def status(self) -> dict[str, Any]:
@@ -63,13 +60,13 @@ class Admin:
     def download(self, version: str) -> bytes:
         """A stored bundle, as `Bundle.from_bytes` reads it."""
 
-        def whole(stub: ControllerServiceStub) -> Callable[..., bytes]:
+        def whole(stub: AdminServiceStub) -> Callable[..., bytes]:
             return lambda request, **options: b"".join(
-                part.chunk for part in stub.FetchArtifact(request, **options)
+                part.chunk for part in stub.DownloadBundle(request, **options)
             )
 
         self.status()
-        return self._artifacts.call(whole, FetchArtifactRequest(version=version), 300)
+        return self._controllers.call(whole, pb.DownloadBundleRequest(model_version=version), 300)
 
     def rotate_key(self) -> pb.RotateTokenKeyResponse:
         request = pb.RotateTokenKeyRequest()
@@ -80,4 +77,3 @@ class Admin:
 
     def __exit__(self, *_: object) -> None:
         self._controllers.close()
-        self._artifacts.close()

@@ -55,6 +55,11 @@ class AdminServiceStub:
                 request_serializer=couponry_dot_v1_dot_admin__pb2.UploadBundleRequest.SerializeToString,
                 response_deserializer=couponry_dot_v1_dot_admin__pb2.UploadBundleResponse.FromString,
                 _registered_method=True)
+        self.DownloadBundle = channel.unary_stream(
+                '/couponry.v1.AdminService/DownloadBundle',
+                request_serializer=couponry_dot_v1_dot_admin__pb2.DownloadBundleRequest.SerializeToString,
+                response_deserializer=couponry_dot_v1_dot_admin__pb2.DownloadBundleResponse.FromString,
+                _registered_method=True)
         self.RotateTokenKey = channel.unary_unary(
                 '/couponry.v1.AdminService/RotateTokenKey',
                 request_serializer=couponry_dot_v1_dot_admin__pb2.RotateTokenKeyRequest.SerializeToString,
@@ -94,6 +99,13 @@ class AdminServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def DownloadBundle(self, request, context):
+        """Sends back a stored bundle. Any controller does.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def RotateTokenKey(self, request, context):
         """Starts signing offers with a new key. Tokens of older keys stay valid.
         """
@@ -123,6 +135,11 @@ def add_AdminServiceServicer_to_server(servicer, server):
                     servicer.UploadBundle,
                     request_deserializer=couponry_dot_v1_dot_admin__pb2.UploadBundleRequest.FromString,
                     response_serializer=couponry_dot_v1_dot_admin__pb2.UploadBundleResponse.SerializeToString,
+            ),
+            'DownloadBundle': grpc.unary_stream_rpc_method_handler(
+                    servicer.DownloadBundle,
+                    request_deserializer=couponry_dot_v1_dot_admin__pb2.DownloadBundleRequest.FromString,
+                    response_serializer=couponry_dot_v1_dot_admin__pb2.DownloadBundleResponse.SerializeToString,
             ),
             'RotateTokenKey': grpc.unary_unary_rpc_method_handler(
                     servicer.RotateTokenKey,
@@ -239,6 +256,33 @@ class AdminService:
             '/couponry.v1.AdminService/UploadBundle',
             couponry_dot_v1_dot_admin__pb2.UploadBundleRequest.SerializeToString,
             couponry_dot_v1_dot_admin__pb2.UploadBundleResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DownloadBundle(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/couponry.v1.AdminService/DownloadBundle',
+            couponry_dot_v1_dot_admin__pb2.DownloadBundleRequest.SerializeToString,
+            couponry_dot_v1_dot_admin__pb2.DownloadBundleResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -41,6 +41,8 @@ class AdminServiceStub:
     """Lists a city's settings and every change to them."""
     UploadBundle: _grpc.StreamUnaryMultiCallable[_admin_pb2.UploadBundleRequest, _admin_pb2.UploadBundleResponse]
     """Checks a bundle and stores it in the ledger. Any controller takes it."""
+    DownloadBundle: _grpc.UnaryStreamMultiCallable[_admin_pb2.DownloadBundleRequest, _admin_pb2.DownloadBundleResponse]
+    """Sends back a stored bundle. Any controller does."""
     RotateTokenKey: _grpc.UnaryUnaryMultiCallable[_admin_pb2.RotateTokenKeyRequest, _admin_pb2.RotateTokenKeyResponse]
     """Starts signing offers with a new key. Tokens of older keys stay valid."""
 
@@ -57,6 +59,8 @@ class AdminServiceAsyncStub(AdminServiceStub):
     """Lists a city's settings and every change to them."""
     UploadBundle: _aio.StreamUnaryMultiCallable[_admin_pb2.UploadBundleRequest, _admin_pb2.UploadBundleResponse]  # type: ignore[assignment]
     """Checks a bundle and stores it in the ledger. Any controller takes it."""
+    DownloadBundle: _aio.UnaryStreamMultiCallable[_admin_pb2.DownloadBundleRequest, _admin_pb2.DownloadBundleResponse]  # type: ignore[assignment]
+    """Sends back a stored bundle. Any controller does."""
     RotateTokenKey: _aio.UnaryUnaryMultiCallable[_admin_pb2.RotateTokenKeyRequest, _admin_pb2.RotateTokenKeyResponse]  # type: ignore[assignment]
     """Starts signing offers with a new key. Tokens of older keys stay valid."""
 
@@ -94,6 +98,14 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_admin_pb2.UploadBundleResponse, _abc.Awaitable[_admin_pb2.UploadBundleResponse]]:
         """Checks a bundle and stores it in the ledger. Any controller takes it."""
+
+    @_abc_1.abstractmethod
+    def DownloadBundle(
+        self,
+        request: _admin_pb2.DownloadBundleRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_admin_pb2.DownloadBundleResponse], _abc.AsyncIterator[_admin_pb2.DownloadBundleResponse]]:
+        """Sends back a stored bundle. Any controller does."""
 
     @_abc_1.abstractmethod
     def RotateTokenKey(

@@ -84,7 +84,7 @@ class ControllerServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def FetchArtifact(self, request, context):
-        """Sends an engine, or an operator, a bundle or schema by its version.
+        """Sends an engine a bundle or schema that a snapshot names.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -41,7 +41,7 @@ class ControllerServiceStub:
     Sync: _grpc.StreamStreamMultiCallable[_sync_pb2.SyncRequest, _sync_pb2.SyncResponse]
     """An engine's subscription. Only the leader accepts it."""
     FetchArtifact: _grpc.UnaryStreamMultiCallable[_sync_pb2.FetchArtifactRequest, _sync_pb2.FetchArtifactResponse]
-    """Sends an engine, or an operator, a bundle or schema by its version."""
+    """Sends an engine a bundle or schema that a snapshot names."""
 
 @_typing.type_check_only
 class ControllerServiceAsyncStub(ControllerServiceStub):
@@ -55,7 +55,7 @@ class ControllerServiceAsyncStub(ControllerServiceStub):
     Sync: _aio.StreamStreamMultiCallable[_sync_pb2.SyncRequest, _sync_pb2.SyncResponse]  # type: ignore[assignment]
     """An engine's subscription. Only the leader accepts it."""
     FetchArtifact: _aio.UnaryStreamMultiCallable[_sync_pb2.FetchArtifactRequest, _sync_pb2.FetchArtifactResponse]  # type: ignore[assignment]
-    """Sends an engine, or an operator, a bundle or schema by its version."""
+    """Sends an engine a bundle or schema that a snapshot names."""
 
 class ControllerServiceServicer(metaclass=_abc_1.ABCMeta):
     """Takes purchases from backends, and feeds engines."""
@@ -90,6 +90,6 @@ class ControllerServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _sync_pb2.FetchArtifactRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_sync_pb2.FetchArtifactResponse], _abc.AsyncIterator[_sync_pb2.FetchArtifactResponse]]:
-        """Sends an engine, or an operator, a bundle or schema by its version."""
+        """Sends an engine a bundle or schema that a snapshot names."""
 
 def add_ControllerServiceServicer_to_server(servicer: ControllerServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...
