@@ -59,3 +59,11 @@ def leader_joins_the_name(folder):
             assert wait_until(admin.status, 10)["cities"]["town"]["purchases"] == 1
             ours = [c for c in psutil.Process().net_connections() if c.raddr[:1] == ("127.0.0.3",)]
             assert len(ours) <= 3  # replaced channels have closed
+
+        resolver.silent = True
+        for controller in stack.controllers:
+            controller.stop()
+        wait_until(lambda: "went silent" in stack.engine.events("no stream")[-1]["cause"])
+        stack.engine.process.terminate()
+        wait_until(lambda: stack.engine.events("stopped"))
+        assert stack.engine.process.wait(3) == 0  # though its lookup is still pending

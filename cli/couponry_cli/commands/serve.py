@@ -58,7 +58,10 @@ def engine(config: ConfigOption = DEFAULT_CONFIG, as_json: JsonFlag = False) -> 
 
     Example: couponry engine --config couponry.toml
     """
+    from couponry.serving.processes import leave
+
     _run_engine(_load(config, None, as_json))
+    leave()
 
 
 def _load(file: ConfigOption, day_seconds: float | None, as_json: bool) -> "Config":

@@ -11,7 +11,7 @@ import threading
 import time
 from collections.abc import Callable, Collection, Coroutine, Mapping
 from contextlib import suppress
-from typing import IO, Any
+from typing import IO, Any, NoReturn
 
 from couponry.errors import InputError
 
@@ -127,6 +127,14 @@ def run_child() -> None:
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(_REFUSED_TO_START)
+    leave()
+
+
+def leave() -> NoReturn:
+    """End a server that has stopped. gRPC's own teardown would wait for any pending DNS lookup."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(0)
 
 
 def _follow_parent() -> None:
