@@ -147,9 +147,13 @@ class Leader:
         return keys.load(self.lease.database, oldest_key_use(self._settings, self._clock))
 
     async def _check_caps(self) -> None:
-        if capped := {n: city for n, city in self.cities.items() if city.setup.config.has_cap}:
-            for name, books in (await asyncio.to_thread(self._read, capped)).items():
-                capped[name].check_cap(books, time.time())
+        """A campaign's other days are read only at ticks, since each city takes a query."""
+        days = {n: city.day.number for n, city in self.cities.items() if city.setup.config.has_cap}
+        if days:
+            totals = await asyncio.to_thread(daily.totals_of, self.lease.database, days)
+            for name in days:
+                city = self.cities[name]
+                city.check_cap(city.books._replace(totals=totals[name]), time.time())
             self._stop_capped_cities()
 
     def _stop_capped_cities(self) -> None:

@@ -91,6 +91,7 @@ def test_running_totals_of_sending_count_once_in_any_order(database):
     most = {s: max(report.get(s, Sent()).cost_micros for report in reports) for s in senders}
     while retention.prune(database, 10):
         pass
+    sendings.record(database, reports[-1], 20)  # its day's single rows are gone
     assert by_coupon(database) == {
         name: Totals(sending_micros=sum(cost for s, cost in most.items() if s.coupon_name == name))
         for name in ("a", "信")

@@ -1,9 +1,11 @@
 """What the ledger asks of SQLite and PostgreSQL, and what it does when they fail it."""
 
+import re
 import sqlite3
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
@@ -41,6 +43,12 @@ def test_sqlite_that_is_too_old_is_refused_by_name(tmp_path, monkeypatch):
     monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 26, 0))
     with pytest.raises(InputError, match=r"needs SQLite 3\.32 or later"):
         connect(str(tmp_path / "ledger.db"))
+
+
+def test_sql_that_sqlite_runs_has_nothing_that_3_34_lacks():
+    newer = r"RETURNING|DROP COLUMN|MATERIALIZED|STRICT|(RIGHT|FULL) JOIN|DISTINCT FROM|->>"
+    sources = Path(sales.__file__).parent.glob("*.py")
+    assert [path.name for path in sources if re.search(newer, path.read_text())] == ["postgres.py"]
 
 
 @pytest.mark.parametrize("kind", ["read", "write"])

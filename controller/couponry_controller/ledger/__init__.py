@@ -37,6 +37,7 @@ def read_history(store: str, city: str) -> list[tuple[float, CityConfig | None]]
         return [
             (change.made_at, validate(CityConfig, change.new, city) if change.new else None)
             for change in cities.changes_of(database, city)
+            if change.kind != "remark"
         ]
 
 

@@ -67,7 +67,8 @@ MIGRATIONS = (
     CREATE TABLE sendings (
         issuer BIGINT NOT NULL, day INTEGER NOT NULL, city TEXT NOT NULL, arm TEXT NOT NULL,
         coupon_name TEXT NOT NULL, offers BIGINT NOT NULL, cost BIGINT NOT NULL,
-        reported_at DOUBLE PRECISION NOT NULL, PRIMARY KEY (issuer, day, city, arm, coupon_name))
+        reported_at DOUBLE PRECISION NOT NULL, PRIMARY KEY (issuer, day, city, arm, coupon_name));
+    CREATE INDEX sendings_by_day ON sendings (city, day)
     """,
 )
 

@@ -1,6 +1,6 @@
 """Removing old single rows. Daily totals, settings and changes are kept for good."""
 
-from couponry_controller.ledger.database import BULK_SECONDS, Database
+from couponry_controller.ledger.database import BULK_SECONDS, Database, Session
 
 _ROWS_PER_TURN = 2000
 
@@ -8,19 +8,21 @@ _ROWS_PER_TURN = 2000
 def prune(database: Database, before: float) -> bool:
     """Remove a few rows older than `before`, in one short transaction. True while more remain.
 
-    A day is marked before its first purchase goes, and a marked day takes no new purchases. So a
-    retry can never count twice, however late it comes.
+    A day is marked before its first purchase goes, and a marked day takes no new purchases or
+    sendings. So a retry can never count twice, however late it comes.
     """
     with database.read(BULK_SECONDS) as session:
         due = session.run(
             "SELECT city, day FROM totals GROUP BY day, city HAVING max(changed_at) < ? AND "
-            "EXISTS (SELECT 1 FROM purchases p WHERE p.city = totals.city AND p.day = totals.day) "
+            "(EXISTS (SELECT 1 FROM purchases p WHERE p.city = totals.city AND p.day = totals.day) "
+            "OR EXISTS (SELECT 1 FROM sendings WHERE city = totals.city AND day = totals.day)) "
             "ORDER BY day LIMIT 1",
             before,
         )
     with database.write() as session:
         for city, day in due:
             session.run("INSERT INTO pruned_days VALUES (?, ?) ON CONFLICT DO NOTHING", city, day)
+            session.run("DELETE FROM sendings WHERE city = ? AND day = ?", city, day)
             session.run(
                 "DELETE FROM purchases WHERE purchase_id IN "
                 "(SELECT purchase_id FROM purchases WHERE city = ? AND day = ? LIMIT ?)",
@@ -36,9 +38,12 @@ def prune(database: Database, before: float) -> bool:
             _ROWS_PER_TURN,
         )
         session.run("DELETE FROM refunds WHERE refund_id IN (?)", [id_ for (id_,) in refunds])
-        if not due:
-            session.run("DELETE FROM sendings WHERE reported_at < ?", before)
     return bool(due or refunds)
+
+
+def pruned(session: Session, days: set[int]) -> set[tuple[str, int]]:
+    """Each city and day, among `days`, that is marked."""
+    return set(session.run("SELECT city, day FROM pruned_days WHERE day IN (?)", list(days)))
 
 
 def first_kept_day(database: Database, city: str) -> int:

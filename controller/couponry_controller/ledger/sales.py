@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
+from couponry_controller.ledger import retention
 from couponry_controller.ledger.daily import Cell, Changes, named_key, price_name
 from couponry_controller.ledger.database import BULK_SECONDS, Database, Session
 from couponry_controller.purchase import Purchase
@@ -73,8 +74,7 @@ def record_purchases(
     outcomes: dict[int, Outcome] = {}
     changes = Changes()
     with database.write() as session:
-        days = list({row.day for row in rows})
-        pruned = set(session.run("SELECT city, day FROM pruned_days WHERE day IN (?)", days))
+        pruned = retention.pruned(session, {row.day for row in rows})
         timely = [
             place
             for place, row in enumerate(rows)

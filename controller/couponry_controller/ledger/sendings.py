@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from couponry_controller.ledger import retention
 from couponry_controller.ledger.daily import Cell, Changes, named_key
 from couponry_controller.ledger.database import Database
 
@@ -22,17 +23,20 @@ class Sent(NamedTuple):
 
 def record(database: Database, running: Mapping[Sender, Sent], now: float) -> None:
     """A total that is not above the one booked changes nothing, whoever booked that."""
+    days = {sender.day for sender in running}
     with database.write() as session:
+        pruned = retention.pruned(session, days)
         found = session.run(
             f"SELECT {', '.join(Sender._fields)}, offers, cost FROM sendings "
             "WHERE issuer IN (?) AND day IN (?)",
             list({sender.issuer for sender in running}),
-            list({sender.day for sender in running}),
+            list(days),
         )
         booked = {Sender(*sender): Sent(offers, cost) for *sender, offers, cost in found}
         rows, changes = [], Changes()
         for sender, sent in running.items():
-            if (rise := sent.cost_micros - booked.get(sender, Sent()).cost_micros) > 0:
+            rise = sent.cost_micros - booked.get(sender, Sent()).cost_micros
+            if rise > 0 and (sender.city, sender.day) not in pruned:
                 name = sender.coupon_name
                 cell = Cell(sender.day, sender.city, sender.arm, named_key(name), name)
                 changes[cell].sending += rise
