@@ -1,21 +1,31 @@
 """An operator's day: change cities live, restart, hit the cap, and watch the status page."""
 
 import time
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
-from couponry import CallError, Credentials
+from couponry import CallError, Credentials, Customer
 from couponry.client.channels import open_channel
 from couponry.v1.admin_pb2 import ChangeCityRequest
 from couponry.v1.admin_pb2_grpc import AdminServiceStub
 from couponry_cli.demo.shoppers import play_day
 from couponry_evaluation.synthetic import SyntheticCity
-from tests.support.stack import Stack, city_table, couponry, metric, wait_until
+from tests.support.shop import SHOP, shop_bundle
+from tests.support.stack import RANDOM_MENU, Stack, city_table, couponry, metric, wait_until
 from tests.support.tools import need
 
 CHEAPEST = {"eligible_prices": [8]}
+
+
+@contextmanager
+def browser():
+    chromium = need("chromium")
+    quiet = ["--disable-background-networking", "--disable-component-update", "--no-proxy-server"]
+    with sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=chromium, args=quiet).new_page()
 
 
 def test_changes_take_effect_at_once_are_recorded_and_meet_the_file_key_by_key(
@@ -112,18 +122,11 @@ def test_cap_stops_every_replica_within_the_stated_bound(tmp_path, town_model):
 
 
 def test_status_page_shows_the_day_and_asks_the_internet_for_nothing(tmp_path, town_model):
-    chromium = need("chromium")
     arms = "arms.main.share = 0.9\narms.explore = {strategy = 'random', share = 0.1}"
     cities = city_table(town_model, "hangzhou", more=arms) + city_table(town_model, "são paulo", 14)
     town, rng = SyntheticCity(features=6), np.random.default_rng(0)
     customers = town.customers(20_000, rng, shift=0.4)
-    with Stack(tmp_path, cities, engines=2, controller="") as stack, sync_playwright() as driver:
-        quiet = [
-            "--disable-background-networking",
-            "--disable-component-update",
-            "--no-proxy-server",
-        ]
-        page = driver.chromium.launch(executable_path=chromium, args=quiet).new_page()
+    with Stack(tmp_path, cities, engines=2, controller="") as stack, browser() as page:
         requests = []
         page.on("request", lambda request: requests.append(request.url))
         stack.start("--day-seconds", 25)
@@ -146,3 +149,37 @@ def test_status_page_shows_the_day_and_asks_the_internet_for_nothing(tmp_path, t
         assert page.locator("h2").nth(1).inner_text().startswith("são paulo")
         assert page.goto(f"http://{stack.controller.http}/?city=<script>").status == 404
         assert all(url.startswith(f"http://{stack.controller.http}/") for url in requests)
+
+
+def test_status_page_shows_a_menu_its_campaign_and_gaps_in_features(tmp_path):
+    shop_bundle().write(tmp_path / "shop")
+    limits = (
+        "max_discount_rate = 0.05\nmax_total_spend = 1e6\nstarts = 2030-01-01\nends = 2030-01-14"
+    )
+    cities = city_table(tmp_path / "shop", floor=None, more=limits) + city_table(
+        name="lima", floor=None, more=RANDOM_MENU.replace("letter", '"<i>letter</i>"')
+    )
+    rng, features = np.random.default_rng(0), [f"x{n}" for n in range(6)]
+    with Stack(tmp_path, cities) as stack, browser() as page:
+        stack.start("--day-seconds", 600)
+        customers = SHOP.customers(2000, rng)
+        baskets = SHOP.baskets(customers, rng).round(2)
+        rows = [dict(zip(features, row, strict=True)) for row in customers.tolist()]
+        for row in rows[::4]:
+            row["x3"] = None
+        offers = stack.client.allocate_batch(
+            "town", (Customer(str(n), row, basket=baskets[n]) for n, row in enumerate(rows))
+        )
+        stack.client.report_purchases((str(n), offers[n].token) for n in range(0, 2000, 10))
+        wait_until(lambda: sum(c["offers"] for c in stack.city()["coupons"].values()) == 2000)
+
+        page.goto(f"http://{stack.controller.http}/?city=town")
+        spend = sum(offer.coupon for offer in offers[::10])
+        assert f"{baskets[::10].sum():,.2f}" in page.inner_text("#cities")
+        assert stack.city()["spend"] - stack.city()["sending"] == pytest.approx(float(spend))
+        assert f"{stack.city()['spend']:,.2f} of 1,000,000.00 spent" in page.inner_text("#campaign")
+        assert page.inner_text("#features").split()[-3:] == ["x3", "25.0%", "0.0%"]
+        assert "Discount rate" in page.locator("figcaption").first.inner_text()
+        page.click("text=lima")
+        assert "<i>letter</i>\t0.6 to send" in page.inner_text("#coupons")
+        assert "10% off, up to 8" in page.inner_text("#coupons")

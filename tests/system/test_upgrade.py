@@ -10,7 +10,7 @@ from benchmarks import released
 from couponry import CallError
 from tests.support.shop import shop_bundle
 from tests.support.shoppers import Shoppers
-from tests.support.stack import RANDOM_MENU, Stack, city_table, wait_until
+from tests.support.stack import RANDOM_MENU, Stack, city_table, metric, wait_until
 
 
 @pytest.fixture
@@ -39,8 +39,14 @@ def test_controllers_then_engines_then_menus(old_fleet):
     first = next(controller for controller in stack.controllers if controller is not last)
 
     with Shoppers(stack, refunds=True) as shoppers:
+        config = first.config.read_text()
+        first.config.write_text(config + city_table(name="lima", floor=None, more=RANDOM_MENU))
+        upgrade(first)
+        [waiting, *_] = wait_until(lambda: first.events("waiting for the ledger"))
+        assert "upgrade every controller first" in waiting["cause"]
+        first.config.write_text(config)
         upgrade(first)  # it migrates the ledger under the old leader
-        shoppers.wait_for_more()
+        wait_until(lambda: metric(first.http, "couponry_controller_reports_total") > 20)
         assert stack.leader() is last
 
         hand_over(stack, last)
