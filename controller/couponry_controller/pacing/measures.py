@@ -32,7 +32,8 @@ class Measures:
 
         self.purchases = self._vector(1.0)
         self.sending = self._vector(offers=terms.sending[0])
-        self.offers = self._vector(offers=1.0)
+        self.bought = 1 - self._vector(offers=1.0)
+        """1 for what waits on a purchase. The ledger books a sending at once."""
         if self._sized:
             self.revenue = self._vector(gross=1.0, discounts=-1.0)
             self.discounts = self._vector(discounts=[coupon.discounts for coupon in menu.coupons])

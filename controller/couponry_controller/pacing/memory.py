@@ -63,7 +63,7 @@ class Today:
     arms: dict[str, ArmState] = field(default_factory=dict)
     began: float = 0.0
     unreported: float = 0.0
-    """The purchases expected of offers made since the last report."""
+    """The purchases expected of offers made since the last report, if the menu has sendings."""
 
     def look_away(self, time: float, longer: float) -> None:
         """Skip a stretch for which engines report no offers, though purchases go on."""

@@ -67,7 +67,8 @@ class CityPacing:
         customers, expected = float(traffic.offers.sum()), measures.predicted(traffic)
         if customers > 0 and expected is not None:
             today.uncounted += customers
-            today.unreported += float(expected * today.sales[arm].ratios @ measures.purchases)
+            if measures.sends:
+                today.unreported += float(expected * today.sales[arm].ratios @ measures.purchases)
             today.sales[arm].offer(measures, customers, expected, self._expiry(now))
             if arm in self._arms:
                 self._arms[arm].observe(customers, traffic.curves)
@@ -276,6 +277,6 @@ class CityPacing:
             horizon, per_tick = share * arrivals.horizon(self._shape), share * arrivals.last_tick
             arm.forecast(state, sales, standing, horizon, per_tick)
         # No forecast of better sales outweighs a day over its rate that is only adding to that.
-        shortfall = limits.sheer_shortfall(new.sales[name]) if new else 0.0
-        if shortfall > 0 and limits.recorded_slack(totals.get(name, {})) < 0:
+        over = limits.recorded_slack(totals.get(name, {})) < 0
+        if new and over and (shortfall := limits.sheer_shortfall(new.sales[name])) > 0:
             arm.nudge(state, sales, before, shortfall, standing.purchases)

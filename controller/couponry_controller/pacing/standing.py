@@ -58,19 +58,17 @@ class Limits:
         rate = config.max_discount_rate
         self._of_revenue, self._of_discounts = (1.0, 0.0) if rate is None else (rate, 1 - rate)
         self._of_purchases = self.floor if rate is None else 0.0
+        measures = self.measures
+        self._earned = self._of_revenue * measures.revenue
+        self._owed = self._of_discounts * measures.discounts + measures.sending
+        self._owed += self._of_purchases * measures.purchases
 
     def lam(self, cost: float) -> float:
         return float(self.rule.lam(cost)) if cost > self.lowest else 0.0
 
     def slacks(self, kept: float = 1.0) -> Floats:
         """The weights that give slack, when partial refunds leave the share `kept` of revenue."""
-        measures = self.measures
-        slacks: Floats = (
-            self._of_revenue * kept * measures.revenue
-            - self._of_discounts * measures.discounts
-            - self._of_purchases * measures.purchases
-            - measures.sending
-        )
+        slacks: Floats = kept * self._earned - self._owed
         return slacks
 
     def recorded_slack(self, by_coupon: dict[str, Totals]) -> float:

@@ -116,7 +116,7 @@ class Sales:
     def offer(self, measures: Measures, offers: float, expected: Floats, expires: float) -> None:
         self.offers += offers
         self.expected += expected
-        self.fresh += expected * (1 - measures.offers)  # the ledger books a sending at once
+        self.fresh += expected * measures.bought
         self.hold(float(expected * self.ratios @ measures.discounts), expires)
 
     def hold(self, discounts: float, expires: float) -> None:
