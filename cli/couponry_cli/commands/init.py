@@ -50,7 +50,7 @@ arms.explore = {{ strategy = "adaptive" }}
 _MEANINGS = {
     "min_average_price": "the floor on the day's average price paid",
     "max_discount_rate": "the most of the day's gross to spend on coupons",
-    "max_daily_spend": "a cap on the day's spend, beside or in place of a floor or a rate",
+    "max_daily_spend": "a cap on the day's spend",
     "max_total_spend": "a campaign's sum",
     "starts": "the first day with coupons",
     "ends": "and the last",

@@ -65,6 +65,11 @@ class Today:
     unreported: float = 0.0
     """The purchases expected of offers made since the last report, if the menu has sendings."""
 
+    def expire(self, now: float, day_seconds: float) -> None:
+        """Let go of offers that ran out, once their purchases have had time to be reported."""
+        for sales in self.sales.values():
+            sales.expire(now - day_seconds * min(self.feed.wait, constants.LONGEST_WAIT))
+
     def look_away(self, time: float, longer: float) -> None:
         """Skip a stretch for which engines report no offers, though purchases go on."""
         self.arrivals.time, self.uncounted = time, 0.0

@@ -76,6 +76,8 @@ class CityPacing:
     def tick(self, day: Day, now: float, totals: DayTotals, earlier_spend: float = 0.0) -> None:
         time, seconds = day.elapsed(now), day.end - day.start
         today, rebudgeted, started = self._state.resume(day.number), False, set[str]()
+        if today:
+            today.expire(now, seconds)
         if today is None:
             today = self._start_day(day, time, totals)
             started = self._adopt_settings(today, now, totals, earlier_spend)
@@ -88,8 +90,6 @@ class CityPacing:
         time = self._state.reach(time, self._shape)
 
         new = self._take_reports(today, time, seconds, totals)
-        for sales in today.sales.values():
-            sales.expire(now - seconds * min(today.feed.wait, constants.LONGEST_WAIT))
         for name, arm in self._arms.items():
             arm.learn(today.arms[name], time)
         if self._muted or self.cap_reached(day, now, totals, earlier_spend):
