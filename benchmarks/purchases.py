@@ -17,10 +17,10 @@ from couponry.v1.controller_pb2 import (
 from couponry_controller.ledger.migrations import migrate
 from couponry_controller.ledger.stores import connect
 from tests.support.postgres import PostgresServer
-from tests.support.stack import Stack, city_table
+from tests.support.stack import RANDOM_LADDER, Stack, city_table
 
 BATCH, BATCHES, ROUNDS, IN_FLIGHT = 100, 200, 3, 4
-CITY = city_table(more="ladder = [8, 10, 12, 14, 16]\narms.explore.strategy = 'random'")
+CITY = city_table(more=RANDOM_LADDER)
 _POSTGRES_SIZE = "SELECT pg_total_relation_size('purchases')"
 _SQLITE_SIZE = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
 

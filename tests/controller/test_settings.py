@@ -54,3 +54,13 @@ def test_rollbacks_walk_back_through_deploys_and_keep_other_changes():
     assert settings == {"model": "a", "min_average_price": 14}
     with pytest.raises(NotFound):
         rolled_back(settings, history)
+
+
+def test_rollback_brings_back_the_coupons_that_a_bundle_replaced():
+    before = {"coupons": {"none": {}, "ten": {"percent_off": 10}}, "max_daily_spend": 5}
+    after = {"model": "a", "max_daily_spend": 9}
+    history = [
+        Change(0, "add", "", "", "", {}, before),
+        Change(0, "update", "", "", "", before, after),
+    ]
+    assert rolled_back(after, history) == before | {"max_daily_spend": 9}
