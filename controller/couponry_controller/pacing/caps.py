@@ -44,7 +44,7 @@ class Caps:
         # With no past to go by, customers are counted in days like this one.
         coming = np.ones(len(days)) if coming is None else coming
         self._usual = float(coming[0])
-        self._later = np.r_[0.0, np.sort(coming[1:]).cumsum()][::-1]
+        self._later: Floats = np.r_[0.0, np.sort(coming[1:]).cumsum()][::-1]
         """The customers of later days: all, all but the busiest day's, and so on."""
         steered = config.pacer != "fixed" and any(a.paced and a.share for a in config.arms.values())
         self._leeway = constants.CAMPAIGN_LEEWAY if steered else 1.0
@@ -83,7 +83,8 @@ class Caps:
         if whole <= peak:
             return self._later
         lasting = min(whole / max(peak, 1e-9) / constants.HIGHEST_PEAK, 1.0) * whole
-        return np.maximum(self._later, lasting * np.arange(len(self._later))[::-1])
+        later: Floats = np.maximum(self._later, lasting * np.arange(len(self._later))[::-1])
+        return later
 
     def _part(self, left: float, customers: float, later: Floats) -> float:
         """Of `left`, for so many of today's customers. What the cap denies a day, others get."""
