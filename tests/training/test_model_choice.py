@@ -53,8 +53,10 @@ def test_every_row_judges_once_and_never_a_model_that_saw_its_customer():
     splits = list(Division.of(logged(1000, 0), customers, seed=3).splits())
     assert sorted(np.concatenate([s.judging.numbers for s in splits])) == list(range(1000))
     for split in splits:
-        assert len(split.fitting) + len(split.judging) == 1000
-        assert not set(customers[split.fitting.numbers]) & set(customers[split.judging.numbers])
+        assert len(split.learning) + len(split.judging) == 1000
+        assert not set(customers[split.learning.numbers]) & set(customers[split.judging.numbers])
+        learners = customers[split.learning.numbers]
+        assert not set(learners[split.stops]) & set(learners[~split.stops])
 
 
 def test_large_log_has_one_split_unless_purchases_are_rare():
@@ -95,7 +97,7 @@ def test_decision_value_is_right_even_with_a_wrong_baseline(biased):
     true, wrong = (Curves.of(LADDER, expit(f(rows.table))) for f in (truth, shared))
     value = DecisionValue(wrong, rows.own(wrong.conversions), rows)
     estimates, expected = value.per_row(true.conversions), []
-    for share in 0.2, 0.4, 0.6:
+    for share in 0.25, 0.5:
         budget = Budget(max_spend=share * wrong.spend[:, 0].sum())
         best, guide = (solve_budget(curves, LADDER, budget) for curves in (true, wrong))
         expected.append((best.objective + guide.lam * (guide.spend - best.spend)) / len(rows))

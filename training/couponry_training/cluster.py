@@ -26,7 +26,7 @@ from couponry_training.logs import Log, LogColumns, read_log
 from couponry_training.logs.drift import Drift
 from couponry_training.models.boosting import BINS, MAX_ROUNDS, Task
 from couponry_training.models.fitting import SAMPLE_ROWS
-from couponry_training.models.rows import Rows
+from couponry_training.models.rows import Rows, Split
 from couponry_training.models.weighting import Weighting
 from couponry_training.tables import ReadOptions, Source
 from couponry_training.tables.sources import files_of
@@ -67,12 +67,13 @@ class _Reading:
     drift: Drift | None
     weighting: Weighting
     judging: Ints
-    """The keys of the customers who judge, or the rows' numbers if the log names no customers."""
+    stopping: Ints
+    """These two hold customers' keys, or rows' numbers if the log names no customers."""
 
 
 class _Summary(NamedTuple):
     sizes: tuple[int, int]
-    """Of the rows that fit and of those that judge."""
+    """Of the rows that fit and of those that stop the fitting."""
     hashes: Ints
     skipped: int
 
@@ -113,13 +114,14 @@ class Cluster:
         except InputError as error:
             raise InputError(f"in a sample of {self._origin}: {error}") from error
 
-    def load(self, sample: Log, drift: Drift | None, weighting: Weighting, judged: Rows) -> None:
+    def load(self, sample: Log, drift: Drift | None, weighting: Weighting, split: Split) -> None:
         keys = self._sampled[sample.rows] if sample.customer_keys is None else sample.customer_keys
-        columns, judging = LogColumns(**sample.columns), keys[judged.numbers]
+        columns = LogColumns(**sample.columns)
+        aside = keys[split.judging.numbers], keys[split.learning.numbers[split.stops]]
         reading = _Reading(
-            columns, self._options, sample.schema, sample.menu, drift, weighting, judging
+            columns, self._options, sample.schema, sample.menu, drift, weighting, *aside
         )
-        self._width = judged.width
+        self._width = split.judging.width
         self._loaded = [self._submit(piece, _load, piece, reading) for piece in self._pieces]
         pairs = zip(self._pieces, self._loaded, strict=True)
         asked = [self._submit(piece, attrgetter("summary"), loaded) for piece, loaded in pairs]
@@ -226,10 +228,10 @@ def _load(piece: _Piece, reading: _Reading) -> _Loaded:
         ) from error
     log = reading.drift.correct(whole) if reading.drift else whole
     keys = piece.rows.start + log.rows if log.customer_keys is None else log.customer_keys
-    rows, judging = reading.weighting.rows(log), np.isin(keys, reading.judging)
-    fitting, judged = rows[~judging], rows[judging]
-    summary = _Summary((len(fitting), len(judged)), whole.hashes, whole.skipped)
-    return _Loaded((fitting, judged), summary)
+    rows, stops = reading.weighting.rows(log), np.isin(keys, reading.stopping)
+    fitting, stopping = rows[~stops & ~np.isin(keys, reading.judging)], rows[stops]
+    summary = _Summary((len(fitting), len(stopping)), whole.hashes, whole.skipped)
+    return _Loaded((fitting, stopping), summary)
 
 
 def _arrays(loaded: _Loaded, part: int, task: Task) -> dict[str, Any]:

@@ -175,7 +175,7 @@ def _learn(
         return replace(learnt, warnings=learnt.warnings + doubts)
     if cluster:
         progress("the workers are reading the log", 0)
-        cluster.load(log, drift, weighting, division.judged)
+        cluster.load(log, drift, weighting, next(division.splits()))
     usual = families_for(family, division.rows)
     conversion = fit(usual, division, log.schema, seed, fitting, cluster)
     return complete(conversion, log, division, family, seed, completing)

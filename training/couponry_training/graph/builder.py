@@ -59,7 +59,9 @@ class Graph:
 
     def interpolate(self, table: str, knots: Floats, values: Floats) -> str:
         """`numpy.interp` of each column, with its own row of `values`, as a sum of ramps."""
-        past = self.add("Sub", self.reshape(table, 0, -1, 1), self.constant(knots[:-1]))
+        past = self.add(
+            "Sub", self.add("Unsqueeze", table, self.integers([2])), self.constant(knots[:-1])
+        )
         climbed = self.clip(self.add("Div", past, self.constant(np.diff(knots))), 0, 1)
         rises = self.add("Mul", climbed, self.constant(np.diff(values)))
         return self.total(

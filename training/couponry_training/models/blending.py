@@ -20,7 +20,7 @@ from couponry_training.models.rows import Rows
 _SWAP, _SCALE = 0.2, 0.4  # prior spreads: of weight moved between models, and of the total weight
 _NEGLIGIBLE = 0.08  # a model with less of the weight is not worth its time in serving
 _EVIDENCE = 0.5  # log-likelihood that personal shapes must add before they are used
-_SURE = 2.0  # and before they are more than a guess
+_SURE = 3.0  # and before they are more than a guess
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from couponry.method.solver import solve_budget
 from couponry_training.models.grid import nearest
 from couponry_training.models.rows import Rows
 
-_SHARES = (0.2, 0.4, 0.6)  # of what the dearest coupon would cost: the budget is not yet known
+_SHARES = (0.25, 0.5)  # of what the dearest coupon would cost: the budget is not yet known
 
 
 class DecisionValue:

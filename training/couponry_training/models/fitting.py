@@ -85,8 +85,10 @@ def fit(
     models: dict[str, list[MarginModel]] = {name: [] for name in usual}
     rounds, bins = [], Bins(survey)
     for turn, split in enumerate(division.splits()):
-        trainer = cluster or LocalTrainer(split.fitting, split.judging, bins)
-        families = Families(trainer, _sample(split.fitting), setting)
+        trainer = cluster or LocalTrainer(
+            split.learning[~split.stops], split.learning[split.stops], bins
+        )
+        families = Families(trainer, _sample(split.learning), setting)
         for name in usual:
             models[name].append(fitted(families, name))
             tables[name][division.turns == turn] = models[name][-1].table(split.judging)
@@ -120,8 +122,8 @@ def _sample(rows: Rows) -> Rows:
 
 
 def _mean_rounds(rounds: Sequence[Mapping[str, int]]) -> dict[str, int]:
-    """A quarter more rows bear a few more trees."""
-    return {name: round(1.1 * np.mean([each[name] for each in rounds])) for name in rounds[0]}
+    """The rows that stopped and judged bear a few more trees."""
+    return {name: round(1.2 * np.mean([each[name] for each in rounds])) for name in rounds[0]}
 
 
 def _centred(table: Floats, division: Division) -> Floats:

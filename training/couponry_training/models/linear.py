@@ -14,7 +14,8 @@ from couponry_training.models.rows import Rows
 
 _SIZES = np.array([0.002, 0.03, 0.1, 0.3, 1.0]) ** 2  # variances of log-odds per standard deviation
 _EXPECTED = np.array([1.0, 0.5, 0.5, 0.3, 0.1])  # coefficients of each size, counted in advance
-_SWEEPS, _ROUNDS = 3, 4
+_MOST_SWEEPS, _ROUNDS = 8, 3
+_SETTLED = 0.2  # log-likelihood per column, far below what noise alone moves
 _NEGLIGIBLE = 0.002
 _BLOCK = 4096
 
@@ -27,19 +28,22 @@ def fit_linear(table: Floats, heads: Floats, known: Floats, rows: Rows) -> Float
     """
     fitted = np.zeros((table.shape[1] + 1, heads.shape[1]))
     variances = np.full(fitted.shape, 0.2**2)
-    margins = known.copy()
-    for head in [0, *list(range(heads.shape[1])) * (_SWEEPS - 1)]:
-        chances, along = expit(margins), heads[:, head]
-        errors = (rows.weights * (rows.outcomes - chances) * along).astype(np.float32)
-        products = _products(table, rows.weights * chances * (1 - chances) * along**2)
-        pull = np.append(errors @ table, errors.sum()) + products @ fitted[:, head]
-        step = _shrunk(products, pull, variances[:, head]) - fitted[:, head]
-        change = along * (table @ step[:-1].astype(np.float32) + step[-1])
-        allowed = misfit(margins, rows) + len(step)
-        while misfit(margins + change, rows) > allowed:
-            step, change = step / 2, change / 2
-        fitted[:, head] += step
-        margins += change
+    margins, loss = known, misfit(known, rows)
+    for _ in range(_MOST_SWEEPS):
+        before = loss
+        for head, along in enumerate(heads.T):
+            chances = expit(margins)
+            errors = (rows.weights * (rows.outcomes - chances) * along).astype(np.float32)
+            products = _products(table, rows.weights * chances * (1 - chances) * along**2)
+            pull = np.append(errors @ table, errors.sum()) + products @ fitted[:, head]
+            step = _shrunk(products, pull, variances[:, head]) - fitted[:, head]
+            change = along * (table @ step[:-1].astype(np.float32) + step[-1])
+            while (tried := misfit(margins + change, rows)) > loss + len(step):
+                step, change = step / 2, change / 2
+            fitted[:, head] += step
+            margins, loss = margins + change, tried
+        if abs(before - loss) < _SETTLED * len(fitted):
+            break
     fitted[:-1][np.abs(fitted[:-1]).max(axis=1) < _NEGLIGIBLE] = 0
     return fitted
 
@@ -63,10 +67,10 @@ def _shrunk(products: Floats, pull: Floats, variances: Floats) -> Floats:
         # What the rows alone say of each coefficient, with the others held to their priors.
         noise = 1 / np.maximum(1 / spreads - 1 / variances[:-1], 1e-3)
         estimates, totals = means / spreads * noise, _SIZES + noise[:, None]
-        fits = -(estimates[:, None] ** 2 / totals + np.log(totals)) / 2
+        fits = softmax(-(estimates[:, None] ** 2 / totals + np.log(totals)) / 2, axis=1)
         counts = _EXPECTED
         for _ in range(10):
-            chances = softmax(fits + np.log(counts), axis=1)
+            chances = fits * counts / (fits @ counts)[:, None]
             counts = _EXPECTED + chances.sum(axis=0)
         kept = (chances * _SIZES / totals).sum(axis=1)
         variances[:-1] = np.sqrt(variances[:-1] * noise * kept / (1 - kept))

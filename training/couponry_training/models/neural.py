@@ -83,9 +83,9 @@ def fit_networks(
 
 
 def _schedule(rows: Rows) -> tuple[int, int]:
-    """The number of steps, and of rows in each. Both grow slowly with the log."""
-    size = np.clip(4 * np.sqrt(len(rows)), 128, 1024)
-    return int(np.clip(11 * len(rows) ** 0.4, 100, 2000)), min(int(size), len(rows))
+    """The number of steps, and of rows in each. Even a large log is gone through 12 times."""
+    size = min(int(np.clip(4 * np.sqrt(len(rows)), 128, 1024)), len(rows))
+    return int(max(11 * len(rows) ** 0.4, 12 * len(rows) / size)), size
 
 
 def _gates(linear: Floats) -> Floats:

@@ -16,6 +16,7 @@ _BLOCK = 32_768
 _FEWEST = 5
 _JUDGING_ROWS, _JUDGING_PURCHASES, _MOST_JUDGING = 40_000, 2_000, 200_000
 _LARGE_PARTS, _LARGEST_PART = 7, 100_000
+_STOPPING_PARTS, _MOST_STOPPING = 8, 50_000
 
 
 @dataclass(frozen=True)
@@ -98,8 +99,10 @@ class Rows:
 
 @dataclass(frozen=True)
 class Split:
-    fitting: Rows
+    learning: Rows
     judging: Rows
+    stops: Bools
+    """The learning rows that boosting sets aside, to know when to stop."""
 
 
 @dataclass(frozen=True)
@@ -141,7 +144,10 @@ class Division:
         """Rows with no weight fit nothing, but are predicted like the others."""
         for part in range(self.judges):
             judging = self.seats % self.parts == part
-            yield Split(self.rows[~judging].weighing(), self.rows[judging])
+            learning = ~judging & (self.rows.weights > 0)
+            ranks = np.unique(self.seats[learning], return_inverse=True)[1]
+            stops = ranks % max(_STOPPING_PARTS, len(ranks) // _MOST_STOPPING) == 0
+            yield Split(self.rows[learning], self.rows[judging], stops)
 
     @cached_property
     def judged(self) -> Rows:
