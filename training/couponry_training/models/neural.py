@@ -22,6 +22,7 @@ _SHAPE_SCALES = (1.0, 0.6, 0.5, 0.4)  # of the level and the first shapes; later
 # Penalties, in units of log-likelihood.
 _OUTWARD, _INWARD = 10.0, 0.1  # on the square of each weight, over 2
 _PER_FEATURE, _UNUSED = 0.5, 0.003  # on the log of a feature's mean square weight plus a floor
+_PER_SHAPE = 0.5  # the same, for each shape after the first
 
 
 class Layers(NamedTuple):
@@ -145,6 +146,9 @@ class _Ensemble:
                 used = (self.layers.inward[:, units, :-1] ** 2).mean(axis=(0, 1))
                 each = _INWARD + _PER_FEATURE / (used + _UNUSED)
                 self._penalty.inward[:, units, :-1] = each / self._evidence
+            used = (self.layers.outward[:, 2:, _LEVEL_UNITS:] ** 2).mean(axis=(0, 2))[:, None]
+            each = _OUTWARD / 2 + _PER_SHAPE / (used + _UNUSED)
+            self._penalty.outward[:, 2:] = each / self._evidence
         slopes = self._slopes + self._penalties * self._values
         self._mean += 0.1 * (slopes - self._mean)
         self._square += max(0.01, 1 / step) * (slopes * slopes - self._square)
