@@ -51,7 +51,9 @@ class Compose:
         return done.stdout
 
     def up(self, *arguments, **variables):
-        self.run("up", "--detach", "--no-build", "--pull=never", *arguments, **variables)
+        # On Podman, Compose takes every running container for an outdated one.
+        options = "--detach", "--no-build", "--pull=never", "--no-recreate"
+        self.run("up", *options, *arguments, **variables)
 
     def admin(self, *arguments, options=()):
         return self.run("run", "--rm", "-T", "--pull=never", *options, "couponry-admin", *arguments)
@@ -153,7 +155,7 @@ def replace_engines(compose, buy):
     for engine in compose.containers("couponry-engine"):
         podman("stop", "--time=30", engine)
         podman("rm", engine)
-        compose.up("--no-recreate")
+        compose.up()
         engines = compose.containers("couponry-engine")
         assert len(engines) == 2
         wait_until(lambda engines=engines: all(map(is_ready, engines)), 120, every=1)
@@ -173,7 +175,7 @@ def export_has_every_purchase(compose, first=0):
     export = (
         "export",
         "--city=town",
-        "--arms=default",
+        "--arms=main",
         "--settle-minutes=0",
         "--out=/out/log.parquet",
     )
@@ -229,6 +231,7 @@ def test_s3_gets_every_offer_though_the_engines_are_replaced_during_its_outage(
     for role in ("engine", "admin"):
         file = compose.folder / f"config/{role}.toml"
         file.write_text(file.read_text().replace("/var/lib/couponry/decisions", f"{s3.url}/log"))
+    compose.run("rm", "--stop", "--force", "couponry-engine")
     compose.up()
     wait_until(lambda: all(map(is_ready, compose.containers("couponry-engine"))), 120, every=1)
     compose.wait_for_offers()

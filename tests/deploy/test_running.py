@@ -186,6 +186,21 @@ def test_json_goes_from_offer_to_purchase_to_refund(deployed):
     assert revenue == int(offer["price_micros"]) / 1e6 - 1
 
 
+def test_json_names_a_menus_coupon_and_books_its_discount_on_the_final_basket(deployed):
+    coupons = {"none": {}, "ten": {"percent_off": 10}}
+    starts = f"{(datetime.now(UTC).hour + 12) % 24:02d}:00"
+    shop = {"coupons": coupons, "arms": {"a": {"strategy": "random"}}, "day_starts_at": starts}
+    deployed.admin.change("shop", add=shop)
+    request = {"city": "shop", "customer_id": "ann", "basket_micros": "40000000"}
+    request["eligible_coupons"] = ["ten"]
+    offer = wait_until(lambda: deployed.post(ALLOCATE, request)[1].get("offer"))
+    assert (offer["coupon_name"], offer["coupon_micros"]) == ("ten", "4000000")
+    assert offer["terms"]["percent_off"] == 10
+    purchase = {"purchase_id": "shop-1", "offer_token": offer["token"], "basket_micros": "50000000"}
+    assert deployed.post(REPORT, {"purchases": [purchase]})[0] == 200
+    assert deployed.admin.status()["cities"]["shop"]["spend"] == 5
+
+
 def test_json_batch_takes_packed_features_and_a_body_past_envoys_default_buffer(deployed):
     city = deployed.post("EngineService/DescribeCity", {"city": "town"})[1]
     packed = {"city": "town", "customer_id": "bo", "schema_id": city["schema_id"]}
