@@ -13,11 +13,13 @@ COPY . .
 RUN pip install --constraint constraints.txt .
 
 FROM libraries AS build-server
-# Debugging symbols, ONNX Runtime's second copy for C programs, tools and tests.
+# Debugging symbols, ONNX Runtime's second copy for C programs, tools, tests and type stubs.
 WORKDIR /opt/couponry/lib/python3.11/site-packages
-RUN strip _polars_runtime*/*.so obstore/*.so uvloop/*.so \
-    && rm -r onnxruntime/capi/libonnxruntime.so.* numpy/tests numpy/*/tests \
-        onnxruntime/quantization onnxruntime/tools onnxruntime/transformers
+RUN strip _polars_runtime*/*.so numpy/*/*.so obstore/*.so pydantic_core/*.so uvloop/*.so \
+    && rm -r onnxruntime/capi/libonnxruntime.so.* onnxruntime/quantization onnxruntime/tools \
+        onnxruntime/transformers numpy/tests numpy/*/tests \
+    && rm -r numpy/distutils numpy/f2py \
+    && find . -name '*.pyi' -delete
 WORKDIR /source
 COPY . .
 RUN pip install --no-deps . \
