@@ -17,7 +17,6 @@ from couponry.errors import InputError
 from couponry.formats.bundle import GRAPH, Bundle
 from couponry.formats.reference import Reference
 from couponry.method.curves import Curves
-from couponry.method.ladder import Ladder
 
 INPUT, BASKET = "features", "basket"
 CURVE, RAW_CURVE, AMOUNT, DISCOUNT = "curve", "raw_curve", "amount", "discount"
@@ -59,11 +58,6 @@ class Model:
                 f"ONNX Runtime {onnxruntime.__version__} gives another {differs[0]} for bundle "
                 f"{self.version} than it gave when it was trained; install a newer onnxruntime"
             )
-
-    @property
-    def ladder(self) -> Ladder:
-        assert isinstance(self.menu, Ladder)
-        return self.menu
 
     def predict(
         self, features: Floats, baskets: Floats | None = None, projected: bool = True

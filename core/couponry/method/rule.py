@@ -20,7 +20,6 @@ import numpy as np
 from couponry.arrays import Bools, Floats, Ints
 from couponry.errors import InputError
 from couponry.method.curves import Curves, as_curves, terms_of
-from couponry.method.ladder import Ladder
 from couponry.method.menu import Menu
 from couponry.method.money import label
 from couponry.method.objective import Objective
@@ -66,11 +65,6 @@ class Rule:
             )
         if self.unit_cost and self.objective != "profit":
             raise InputError(f"a unit cost needs the profit objective, not {self.objective}")
-
-    @property
-    def ladder(self) -> Ladder:
-        assert isinstance(self.menu, Ladder)
-        return self.menu
 
     @cached_property
     def scale(self) -> float:
