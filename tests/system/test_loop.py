@@ -18,7 +18,8 @@ from couponry import CallError
 from couponry_evaluation.synthetic import SyntheticCity
 from tests.support.stack import COUPONRY, Stack, city_table, couponry, wait_until
 
-LOANS = Path(__file__).parents[3] / "shared" / "data" / "loans.csv"
+DATA = Path(__file__).parents[3] / "shared" / "data"
+LOANS, HILLSTROM = DATA / "loans.csv", DATA / "hillstrom.csv.gz"
 
 
 def crowd(count, seed=0):
@@ -108,6 +109,41 @@ def test_thornton_incentives_go_from_log_to_ledger(tmp_path):
     run_on_real_log(tmp_path, tmp_path / "thornton.csv", floor=2.75, lowest_auc=0.65)
 
 
+@pytest.mark.skipif(not HILLSTROM.exists(), reason="the e-mail data is not beside this checkout")
+@pytest.mark.parametrize("money", [False, True])
+def test_hillstroms_e_mails_go_from_log_to_ledger(tmp_path, money):
+    def run(*arguments):
+        return json.loads(couponry(*arguments, "--json", cwd=tmp_path).stdout)
+
+    table = pl.read_csv(HILLSTROM, infer_schema_length=None)
+    table.head(24_000).write_csv(tmp_path / "earlier.csv")
+    (later := table.tail(24_000)).write_csv(tmp_path / "later.csv")
+    outcome = ["conversion", "--amount", "spend"] if money else ["visit"]
+    menu = ["--offered", "segment", "--baseline", "No E-Mail", "--send-cost", 0.1]
+    options = ["--purchased", *outcome, "--family", "linear", "--out", "model"]
+    names = run("train", "earlier.csv", *menu, *options)["features"]
+    assert not {"visit", "conversion", "spend"} & set(names)
+    assert run("evaluate", "model", "later.csv", "--max-spend", 1200)["verdict"]
+
+    city = city_table(tmp_path / "model", floor=None, more="max_daily_spend = 1200")
+    with Stack(tmp_path, city) as stack:
+        client, crowd = stack.start().client, later.head(3000)
+        rows = enumerate(crowd.select(names).iter_rows(named=True))
+        offers = client.allocate_batch("town", ((str(n), row) for n, row in rows))
+        given = pl.Series([offer.coupon_name for offer in offers])
+        # Those who were really sent what they are offered here do what they really did.
+        bought = ((given == crowd["segment"]) & (crowd[outcome[0]] == 1)).arg_true().to_list()
+        amounts = [crowd["spend"][n] if money else None for n in bought]
+        reports = [
+            (f"p{n}", offers[n].token, amount) for n, amount in zip(bought, amounts, strict=True)
+        ]
+        assert {outcome.status for outcome in client.report_purchases(reports)} == {"recorded"}
+        sent = (given != "No E-Mail").sum()
+        wait_until(lambda: sent and stack.city()["spend"] == pytest.approx(0.1 * sent))
+        assert stack.city()["purchases"] == len(bought)
+        assert stack.city()["gross"] == pytest.approx(sum(amounts) if money else 0)
+
+
 def test_new_city_explores_trains_deploys_reports_and_rolls_back(tmp_path):
     more = (
         "ladder = [8, 10, 12, 14, 16]\noffer_minutes = 0.01\narms.explore.strategy = 'random'\n"
@@ -147,11 +183,12 @@ def test_new_city_explores_trains_deploys_reports_and_rolls_back(tmp_path):
 
 
 def test_demo_ends_on_budget_and_leaves_no_process(tmp_path):
-    command = [*COUPONRY, "demo", "--day-seconds", "12", "--json"]
+    command = [*COUPONRY, "demo", "--day-seconds", "8", "--json"]
     demo = subprocess.Popen(command, stdout=subprocess.PIPE, cwd=tmp_path, start_new_session=True)
     day = json.loads(demo.communicate(timeout=200)[0])
     assert day["average_price"] == pytest.approx(day["min_average_price"], rel=0.01)
-    assert day["revenue"] > 1.05 * day["unpersonalised_revenue"]
+    assert day["retraining"]["action"] == "deployed"
+    assert day["share_of_attainable_gain"] > max(day["first_day"]["share_of_attainable_gain"], 0.5)
     assert not list(tmp_path.iterdir())
     with pytest.raises(ProcessLookupError):
         os.killpg(demo.pid, 0)
