@@ -61,14 +61,17 @@ class SyntheticCity(_Crowd):
         prices = np.array(self.ladder.prices)
         step = 2 * (prices - prices[0]) / (prices[-1] - prices[0]) - 1  # -1 to 1 up the ladder
         level = _level(x)
+        curves: Floats
         if self.shape == "logit":
-            return expit(level - np.exp(-0.6 + 0.7 * x[1] - 0.3 * x[5]) * step)
-        if self.shape == "threshold":
+            curves = expit(level - np.exp(-0.6 + 0.7 * x[1] - 0.3 * x[5]) * step)
+        elif self.shape == "threshold":
             limit = 0.3 - 0.7 * x[1] + 0.3 * x[5]
-            return expit(level + 0.5) * (0.1 + 0.9 * expit(6 * (limit - step)))
-        thrifty, loyal = x[1] > 0, x[5] > 0.5
-        drop = np.where(thrifty, np.where(loyal, 1.6 * (step > 0.2), 1.7 * step), 0.3 * step)
-        return expit(level - drop - 0.9 * (~thrifty & ~loyal & (step > 0.7)))
+            curves = expit(level + 0.5) * (0.1 + 0.9 * expit(6 * (limit - step)))
+        else:
+            thrifty, loyal = x[1] > 0, x[5] > 0.5
+            drop = np.where(thrifty, np.where(loyal, 1.6 * (step > 0.2), 1.7 * step), 0.3 * step)
+            curves = expit(level - drop - 0.9 * (~thrifty & ~loyal & (step > 0.7)))
+        return curves
 
     def log(self, count: int, rng: np.random.Generator) -> pl.DataFrame:
         """A randomised log: the features, `price` and `purchased`."""
@@ -117,7 +120,9 @@ class SyntheticShop(_Crowd):
         if self.form == "amount":
             medians = _median_orders(customers)
             spread = np.exp(_ORDER_SPREAD * _QUANTILES)
-            discounts = sum(terms.discounts(medians * each) for each in spread) / len(spread)
+            discounts = np.zeros((len(customers), len(self.menu)))
+            for each in spread:
+                discounts += terms.discounts(medians * each) / len(spread)
             baskets = medians * np.exp(_ORDER_SPREAD**2 / 2) * np.ones(len(self.menu))
         money = Curves.of(self.menu, np.ones((len(customers), len(self.menu))), baskets, discounts)
         share = money.discounts / np.maximum(money.baskets, 0.01)

@@ -56,7 +56,7 @@ class Amounts:
         numbers = judged.numbers[bought]
         expected = sizes.scale * conversions(judged.own(table))
         ends = np.geomspace(expected.min() / 2, min(2 * expected.max(), sizes.scale), _KNOTS)
-        knots = np.unique(np.float32([0, *ends, sizes.scale])).astype(np.float64)
+        knots = np.unique(np.array([0, *ends, sizes.scale], np.float32)).astype(np.float64)
         ratios, places = sizes.orders[numbers] / expected[bought], log.places[numbers]
         discounts = np.empty((len(menu), len(knots)))
         for place, unbounded in enumerate(_beyond_terms(log)):
@@ -147,4 +147,4 @@ def _spread(ratios: Floats) -> Floats:
         return np.ones(1)
     totals = np.append(0, np.sort(ratios).cumsum()) / ratios.sum()
     ends = np.interp(np.linspace(0, len(ratios), _QUANTILES + 1), np.arange(len(totals)), totals)
-    return np.diff(ends) * _QUANTILES
+    return np.diff(ends * _QUANTILES)

@@ -25,7 +25,7 @@ class Task:
     @property
     def patience(self) -> int:
         """How many trees in a row may fail to help. Smaller steps get more."""
-        return min(round(2 / self.settings["eta"]), 20)
+        return min(round(2 / float(self.settings["eta"])), 20)
 
 
 class Trainer(Protocol):

@@ -1,6 +1,6 @@
 """Features as columns of a like size, for the models that multiply them by weights."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from onnx import TensorProto
@@ -48,12 +48,12 @@ class Encoding:
                 numbers.append((place, *_scaling(present.astype(np.float64))))
         common = sorted(f for f in flags if _FEWEST_ROWS <= f[0] <= len(inputs) - _FEWEST_ROWS)
         columns = numbers + [(place, code, 0, 0, 0, 0) for _, place, code in common[-_MOST_FLAGS:]]
-        places, *rest = np.array(columns, np.float32).reshape(-1, 6).T
-        unit = np.ones(len(columns), np.float32)
-        raw = cls(places.astype(np.intp), *rest, 0 * unit, unit).apply(inputs)
+        table = np.array([(*column, 0, 1) for column in columns], np.float32).reshape(-1, 8).T
+        unscaled = cls(table[0].astype(np.intp), *table[1:])
+        raw = unscaled.apply(inputs)
         # A rare flag keeps a small spread, so that its few rows earn it no large effect.
-        spreads = np.maximum(raw.std(axis=0), np.where(rest[-1] > 0, 0.05, 0.3), dtype=np.float32)
-        return cls(places.astype(np.intp), *rest, raw.mean(axis=0), spreads)
+        spreads = np.maximum(raw.std(axis=0), np.where(unscaled.scales > 0, 0.05, 0.3))
+        return replace(unscaled, means=raw.mean(axis=0), spreads=spreads.astype(np.float32))
 
     def __len__(self) -> int:
         return len(self.places)

@@ -1,5 +1,6 @@
 """From a log to its finished model, with what that predicted for rows that it did not see."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +25,7 @@ class Learnt:
     division: Division
     fit: Fit
     """Of conversion."""
-    tables: dict[str, Floats]
+    tables: Mapping[str, Floats]
     """The judged rows' coefficients on the menu, for `Demand.finish`."""
     limit: float
     """The most that one order counts as."""

@@ -34,7 +34,9 @@ class Network:
         weights = np.zeros((len(encoding), len(units)))
         weights[columns] = units[:, :-1].T
         direct = np.zeros((len(encoding), outward.shape[1]))
-        return cls(encoding, direct, weights, units[:, -1], np.hstack(outward).T / len(outward))
+        return cls(
+            encoding, direct, weights, units[:, -1], np.hstack(list(outward)).T / len(outward)
+        )
 
     def margins(self, features: Floats, prices: Floats) -> Floats:
         used, outputs = self._used, prices.astype(np.intp)

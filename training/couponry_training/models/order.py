@@ -48,7 +48,7 @@ class Order:
     @property
     def minimums(self) -> Floats:
         """The least basket on which each coupon is on offer, as the graph holds it."""
-        least = terms_of(self.menu).minimums[0].astype(np.float32)
+        least: Floats = terms_of(self.menu).minimums[0].astype(np.float32)
         least[self.menu.baseline] = 0
         return least
 

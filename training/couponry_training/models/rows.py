@@ -137,7 +137,8 @@ class Division:
         wanted = max(_JUDGING_ROWS, _JUDGING_PURCHASES / min(rows.rate, 1 - rows.rate))
         judges = min(math.ceil(FOLDS * min(wanted, _MOST_JUDGING) / len(rows)), FOLDS)
         if judges == 1 or large:
-            return cls(rows, seats, max(_LARGE_PARTS, len(rows) // _LARGEST_PART), 1)
+            parts = max(_LARGE_PARTS, len(rows) // _LARGEST_PART)
+            return cls(rows, seats, min(parts, int(bought.sum()), int(declined.sum())), 1)
         return cls(rows, seats, FOLDS, judges)
 
     def splits(self) -> Iterator[Split]:
