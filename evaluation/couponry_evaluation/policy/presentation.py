@@ -134,12 +134,12 @@ def _frontier_table(result: Evaluation) -> Grid:
             _budget(point.floor, point.max_discount_rate, point.max_spend).removeprefix("a "),
             f"{outcome.spend.estimate:.3f}",
             f"{point.conversion:.2%}",
-            f"{point.policy:.3f}",
-            f"{point.gain:+.3f}",
+            f"{outcome.extra_objective:+.4f}",
+            f"{point.gain:+.4f}",
             f"{outcome.cost_per_extra_order:,.2f}",
         ]
 
-    header = ["Policy at a", "Spend", "Conversion", result.objective.capitalize()]
+    header = ["Policy at a", "Spend", "Conversion", f"Extra {result.objective}"]
     header += ["Gain over the mix", "Cost per extra order"]
     return Grid(header, list(map(row, result.frontier[::-2][::-1])))
 
