@@ -108,6 +108,13 @@ def test_the_days_still_needed_are_enough_if_the_effect_holds(city) -> None:
     assert experiment(city.config, ALL).holdout.returns[0].days_more == 0
 
 
+def test_costs_of_sending_are_no_sure_loss_before_anyone_has_ordered(city) -> None:
+    play(city, 1, np.tile(["held", "main"], 20), np.full(40, -50.0))
+    (main,) = experiment(city.config, ALL).holdout.returns
+    assert main.extra_revenue.estimate == pytest.approx(-0.1) and main.extra_revenue.sign == 0
+    assert main.days_more is None and main.summary.endswith("too few orders to tell.")
+
+
 def test_daily_looks_at_identical_arms_seldom_raise_an_alarm() -> None:
     shares = alarms(tests=20, customers=3000, days=8, seed=0)
     assert shares["either"] <= 0.1 < shares["revenue, by a plain interval"]

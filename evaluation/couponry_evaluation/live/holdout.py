@@ -39,7 +39,7 @@ class Returns:
     days_more: int | None
     """Until that figure's interval has an 80% chance to exclude zero, if its estimate is right.
 
-    0 if it does already, and None if it would take over a year.
+    0 if it does already, and None if it would take over a year or there are too few orders.
     """
     summary: str
 
@@ -117,19 +117,22 @@ class _Excess:
 
 def _returns(name: str, excess: _Excess, days: int, has_money: bool) -> Returns:
     orders, revenue, spend = map(excess.adjusted, ("purchases", "revenue", "spend"))
-    errors = float(errors_at(excess.orders))
+    # With no orders to vary, a standard error of zero would claim certainty.
+    errors = float(errors_at(excess.orders)) if excess.orders >= 1 else math.nan
     deciding, figure = (revenue, "revenue") if has_money else (orders, "purchases")
     growth = 1 + np.arange(_MOST_DAYS + 1) / days
     reach = (errors_at(excess.orders * growth) + _POWER) * deciding.standard_error / np.sqrt(growth)
     clear = np.flatnonzero(reach < abs(deciding.value))
-    sign = deciding.interval(errors).sign if excess.orders else 0
-    days_more = 0 if sign else int(clear[0]) if len(clear) and excess.orders else None
+    sign, enough = deciding.interval(errors).sign, math.isfinite(errors)
+    days_more = 0 if sign else int(clear[0]) if len(clear) and enough else None
 
     what, who = ("revenue after spend" if has_money else "orders"), f"The arm {name!r}"
     who = "The other arms together" if name == ALL_ARMS else who
     size = f"{deciding.interval(errors).times(excess.persons):+,.0f} in {what}"
     if sign:
         verdict = "a gain" if sign > 0 else "a loss"
+    elif not enough:
+        verdict = "there are too few orders to tell"
     elif days_more:
         verdict = f"not yet clear. An effect of that size needs about {days_more} more day(s)"
     else:
