@@ -12,8 +12,8 @@ from couponry.client.operator import Admin
 from couponry.method.rule import Rule
 from couponry.method.solver import solve
 from couponry.progress import Progress
-from couponry_cli.demo.fleet import CITY, FLOOR, OFFER_SECONDS, running
 from couponry_cli.demo.shoppers import play_day
+from couponry_cli.demo.stage import CITY, FLOOR, OFFER_SECONDS, running
 from couponry_evaluation.synthetic import SyntheticCity
 from couponry_export.offers import Selection
 from couponry_learning.contest import Recipe

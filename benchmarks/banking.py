@@ -1,6 +1,6 @@
 """The share of the attainable gain that a synthetic city banks while it learns.
 
-python -m benchmarks.learning [--shapes logit flip] [--ways adaptive random-10] [--seeds 11 12]
+python -m benchmarks.banking [--shapes logit flip] [--ways adaptive random-10] [--seeds 11 12]
 
 A city starts from a randomised log, serves eight rounds, and retrains after each. 0 is the best
 unpersonalised mix and 1 the allocation from the true curves. Every offer counts, exploration
