@@ -82,6 +82,23 @@ def test_blend_takes_its_heights_from_one_model_and_its_shapes_from_another():
     assert mixed.shapes == pytest.approx({"shapely": 1}, abs=0.15)
 
 
+def test_blend_finds_that_likely_buyers_respond_less():
+    def level(x):
+        return 0.8 * x[:, [0]] + np.zeros(5)
+
+    def response(x):
+        return 0.1 * x[:, [1]] * (PRICES - 12)
+
+    def margins(x):
+        return -1.5 + level(x) + response(x) - 0.2 * (PRICES - 12) * (1 - 0.4 * level(x))
+
+    rows = logged(20_000, 0, margins)
+    tables = centred(only=level(rows.table) + response(rows.table))
+    mixed = blend(tables, {"only": 1.0}, rows)
+    slopes = mixed.personal(tables) @ (PRICES - 12) / 40
+    assert np.polyfit(level(rows.table)[:, 0], slopes, 1)[0] == pytest.approx(0.08, abs=0.03)
+
+
 def test_noise_is_seldom_taken_for_personal_response():
     def believed(seed):
         rows = logged(2000, seed, shared)

@@ -18,6 +18,7 @@ from couponry_training.models.regression import misfit, regress
 from couponry_training.models.rows import Rows
 
 _SWAP, _SCALE = 0.2, 0.4  # prior spreads: of weight moved between models, and of the total weight
+_COUPLING = 0.3  # the prior spread of the share by which a unit of height scales the shared shape
 _NEGLIGIBLE = 0.08  # a model with less of the weight is not worth its time in serving
 _EVIDENCE = 0.5  # log-likelihood that personal shapes must add before they are used
 _SURE = 3.0  # and before they are more than a guess
@@ -31,6 +32,8 @@ class Blend:
     to_height: Floats
     evidence: float
     """The log-likelihood that personal shapes added."""
+    coupling: Floats
+    """The shape that comes with each unit of height: likely buyers often have less to gain."""
 
     @property
     def responses_differ(self) -> bool:
@@ -39,8 +42,9 @@ class Blend:
     def matrices(self) -> dict[str, Floats]:
         """What to multiply each model's coefficients by. Models with no weight are left out."""
         to_shape = np.eye(len(self.to_height)) - self.to_height
+        to_height = self.to_height + np.outer(self.to_height[:, 0], self.coupling)
         return {
-            name: self.heights.get(name, 0) * self.to_height + self.shapes.get(name, 0) * to_shape
+            name: self.heights.get(name, 0) * to_height + self.shapes.get(name, 0) * to_shape
             for name in self.heights | self.shapes
         }
 
@@ -54,7 +58,7 @@ class _Fit(NamedTuple):
     heights: dict[str, float]
     shapes: dict[str, float]
     shared: Floats
-    misfit: float
+    margins: Floats
 
 
 def blend(tables: Mapping[str, Floats], usual: Mapping[str, float], rows: Rows) -> Blend:
@@ -80,7 +84,7 @@ def blend(tables: Mapping[str, Floats], usual: Mapping[str, float], rows: Rows) 
             dict(zip(heights, weights, strict=False)),
             dict(zip(shapes, weights[len(heights) :], strict=True)),
             values[: grid.width],
-            misfit(design @ values, rows),
+            design @ values,
         )
 
     best = fitted(list(usual), list(usual))
@@ -88,9 +92,15 @@ def blend(tables: Mapping[str, Floats], usual: Mapping[str, float], rows: Rows) 
     if len(heights) + len(shapes) < 2 * len(usual):
         best = fitted(heights, shapes)
     alike = fitted(heights, [])
-    evidence = alike.misfit - best.misfit
-    best = best if evidence > _EVIDENCE else alike
-    return Blend(best.heights, best.shapes, best.shared, np.outer(averaging, grid.flat), evidence)
+    evidence = misfit(alike.margins, rows) - misfit(best.margins, rows)
+    to_height = np.outer(averaging, grid.flat)
+    if evidence <= _EVIDENCE:
+        return Blend(alike.heights, {}, alike.shared, to_height, evidence, 0 * grid.flat)
+    mean_shape = best.shared - best.shared @ to_height
+    tall = sum(weight * height[name] for name, weight in best.heights.items())
+    column = (tall * rows.along(mean_shape))[:, None]
+    [scale] = regress(column, rows, best.margins, np.zeros(1), np.eye(1) / _COUPLING**2, 1)
+    return Blend(best.heights, best.shapes, best.shared, to_height, evidence, scale * mean_shape)
 
 
 def _penalty(shares: Floats) -> Floats:

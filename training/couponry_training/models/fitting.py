@@ -30,7 +30,7 @@ from couponry_training.models.rows import Division, Rows
 
 AUTO, BLEND = "auto", "blend"
 SAMPLE_ROWS = 400_000
-_USUAL = {LINEAR: 0.25, NETWORK: 0.5, BOOSTED: 0.25}  # the blend, until the rows say otherwise
+_USUAL = {LINEAR: 0.25, NETWORK: 0.6, BOOSTED: 0.15}  # the blend, until the rows say otherwise
 _NETWORKS = 4  # at least, over all the splits
 _SAMPLE_CELLS, _SURVEYED = 100_000_000, 20_000
 
