@@ -1,6 +1,6 @@
 """`train` beside uplift libraries, on the same splits of real logs and on unseen synthetic shapes.
 
-    python -m benchmarks.uplift [NAME ...] [--data ../shared/data] [--splits N]
+    python -m benchmarks.uplift [NAME ...] [--data ../shared/data] [--splits N] [--peers tuned]
 
 A real log is halved. A model learns from one half and gives the offer to half of the other, and the
 figure is how many more outcomes that brings than giving it at random. On a synthetic shape it is
@@ -55,32 +55,34 @@ def loans_all(data):
 REAL = {"hillstrom": hillstrom, "loans": loans, "loans_all": loans_all}
 
 
-def real_trial(log, seed, family):
+def real_trial(log, seed, given):
     learning = np.random.default_rng(seed).permutation(len(log)) < len(log) // 2
     offered, bought = (log[name].cast(pl.Int8).to_numpy() for name in ("offered", "purchased"))
     numbers = _as_numbers(log.drop("offered", "purchased"))
-    curves = _peers(numbers[learning], offered[learning], bought[learning], numbers[~learning])
+    curves = _peers(
+        numbers[learning], offered[learning], bought[learning], numbers[~learning], given.peers
+    )
     named = log.with_columns(offered=np.array(["no", "yes"])[offered])
-    bundle = train(named.filter(learning), offered="offered", baseline="no", family=family)
+    bundle = train(named.filter(learning), offered="offered", baseline="no", family=given.family)
     curves[OURS] = score(bundle, named.filter(~learning)).select("q_no", "q_yes").to_numpy()
     offered, bought = offered[~learning], bought[~learning]
 
     def extra(table):
         chosen = (table[:, 0] - table[:, 1]).argsort(kind="stable").argsort() < len(table) // 2
-        targeted = sum(bought[(chosen == given) & (offered == given)].mean() for given in (0, 1))
-        return targeted / sum(bought[offered == given].mean() for given in (0, 1)) - 1
+        targeted = sum(bought[(chosen == sent) & (offered == sent)].mean() for sent in (0, 1))
+        return targeted / sum(bought[offered == sent].mean() for sent in (0, 1)) - 1
 
     return {name: 100 * extra(table) for name, table in curves.items()}
 
 
-def synthetic_trial(city, rows, seed, family):
+def synthetic_trial(city, rows, seed, given):
     rng = np.random.default_rng(seed)
     log, customers = city.log(rows, rng), city.customers(_CUSTOMERS, rng)
     features = log.drop("price", "purchased").to_numpy()
     offers = len(city.ladder) - 1 - np.searchsorted(city.ladder.prices, log["price"])
-    peers = _peers(features, offers, log["purchased"].to_numpy(), customers)
+    peers = _peers(features, offers, log["purchased"].to_numpy(), customers, given.peers)
     curves = {name: table[:, ::-1] for name, table in peers.items()}
-    scored = score(train(log, family=family), city.table(customers))
+    scored = score(train(log, family=given.family), city.table(customers))
     curves[OURS] = scored.select(city.ladder.curve_columns).to_numpy()
     truth = city.curves(customers)
     return {name: share_of_gain(table, truth, city.ladder) for name, table in curves.items()}
@@ -93,10 +95,10 @@ def _as_numbers(table):
     return np.column_stack([column.fill_null(column.median()) for column in coded])
 
 
-def _peers(features, offers, bought, customers):
+def _peers(features, offers, bought, customers, which):
     arrays = {"features": features, "offers": offers, "bought": bought, "customers": customers}
     digest = hashlib.sha256(b"".join(each.tobytes() for each in arrays.values()))
-    cached = _ENVIRONMENT / f"{digest.hexdigest()[:16]}.npz"
+    cached = _ENVIRONMENT / f"{digest.hexdigest()[:16]}-{which}.npz"
     if not (_ENVIRONMENT / "installed").exists():
         venv.create(_ENVIRONMENT, clear=True, symlinks=True)
         pip = [sys.executable, "-m", "uv", "pip", "install", "--quiet", "--python", _ENVIRONMENT]
@@ -107,7 +109,9 @@ def _peers(features, offers, bought, customers):
     if not cached.exists():
         with tempfile.TemporaryDirectory() as folder:
             np.savez(log := Path(folder, "log.npz"), **arrays)
-            subprocess.run([_ENVIRONMENT / "bin" / "python", _LEARNERS, log, cached], check=True)
+            subprocess.run(
+                [_ENVIRONMENT / "bin" / "python", _LEARNERS, log, cached, which], check=True
+            )
     return dict(np.load(cached))
 
 
@@ -117,13 +121,14 @@ def main():
     parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared" / "data")
     parser.add_argument("--splits", type=int, help="default: 10 of a real log, 3 of a shape")
     parser.add_argument("--family", default="auto")
+    parser.add_argument("--peers", choices=["all", "tuned"], default="all", help="tuned is quicker")
     given = parser.parse_args()
     for name in given.names:
         seeds = range(1, 1 + (given.splits or (10 if name in REAL else 3)))
         if name in REAL:
-            trials = [real_trial(REAL[name](given.data), seed, given.family) for seed in seeds]
+            trials = [real_trial(REAL[name](given.data), seed, given) for seed in seeds]
         else:
-            trials = [synthetic_trial(*UNSEEN[name], seed, given.family) for seed in seeds]
+            trials = [synthetic_trial(*UNSEEN[name], seed, given) for seed in seeds]
         print(f"{name}, {'percent' if name in REAL else 'share'}: mean (worst) of {len(seeds)}")
         for learner in trials[0]:
             figures = [trial[learner] for trial in trials]

@@ -1,4 +1,4 @@
-"""Other libraries' curves for one log: python learners.py LOG.npz CURVES.npz
+"""Other libraries' curves for one log: python learners.py LOG.npz CURVES.npz all|tuned
 
 It runs in the peers' own environment. Offer 0 is the control. A learner of effects gives no level,
 so its effects are laid around a model of conversion that is fitted to every row.
@@ -58,12 +58,12 @@ def causal_forest(**settings):
 
 
 curves = {
-    "T-learner": t_learner(XGBClassifier()),
     "T-learner, tuned": t_learner(XGBClassifier(**SHALLOW)),
     "T-learner, logistic": t_learner(make_pipeline(StandardScaler(), LogisticRegression())),
-    "X-learner": x_learner(),
     "X-learner, tuned": x_learner(**SHALLOW),
-    "causal forest": causal_forest(),
     "causal forest, tuned": causal_forest(min_samples_leaf=max(len(x) // 200, 5), max_depth=6),
 }
+if sys.argv[3] == "all":
+    curves["T-learner"] = t_learner(XGBClassifier())
+    curves["X-learner"], curves["causal forest"] = x_learner(), causal_forest()
 np.savez(sys.argv[2], **{name: table.clip(1e-4, 1) for name, table in curves.items()})
