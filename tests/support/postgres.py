@@ -47,10 +47,11 @@ class PostgresServer:
         return f"postgresql://couponry@{self.address}/{database}"
 
     def _run(self, program, *arguments):
+        # Popen's own `user` would fork, which can crash a process that has gRPC's threads.
+        as_user = [shutil.which("setpriv"), f"--reuid={self._user}"] if self._user else []
         subprocess.run(
-            [self._server_bin / program, "-D", "data", *arguments],
+            [*as_user, self._server_bin / program, "-D", "data", *arguments],
             cwd=self._folder,
-            user=self._user,
             env={"LC_ALL": "C"},
             stdout=subprocess.DEVNULL,
             check=True,

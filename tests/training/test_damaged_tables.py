@@ -5,7 +5,6 @@ import gzip
 import io
 import json
 import lzma
-import resource
 import sqlite3
 import subprocess
 import sys
@@ -217,10 +216,10 @@ def test_files_that_unpack_to_gigabytes_are_refused_under_a_cap_on_memory(tmp_pa
     with xlsxwriter.Workbook(tmp_path / "far.xlsx") as book:
         sheet = book.add_worksheet()
         sheet.write("A1", "price"), sheet.write("XFD1048576", 1)
+    files = [tmp_path / name for name in [*bombs, "far.xlsx"]]
     causes = [*(cause for *_, cause in bombs.values()), "reaches to XFD1048576"]
     done = subprocess.run(
-        [sys.executable, "-c", READ_EACH, *(tmp_path / name for name in [*bombs, "far.xlsx"])],
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30)),
+        ["prlimit", f"--data={2**30}", sys.executable, "-c", READ_EACH, *files],
         capture_output=True,
         text=True,
         timeout=120,
