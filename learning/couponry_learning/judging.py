@@ -20,6 +20,9 @@ from couponry_learning.material import Material
 
 _CLEAR = 2.0  # standard errors at which the earnings overrule the predictions
 _CHANGED = 3.0  # standard errors at which demand is taken to have changed
+# Refitting nearly the same rows moves a model by chance, and few offers cannot tell which way. So a
+# bare lead is enough only with this many purchases to judge by, or this many times the rows.
+_ENOUGH_PURCHASES, _ENOUGH_GROWTH, _OTHERWISE = 400, 2.0, 1.5
 _LEAST = 1e-6
 
 
@@ -44,13 +47,15 @@ class Judgement:
     """In the city's objective, at equal spend."""
     overshoot: Lead
     """How much further the offers would take the candidate, in the direction that it moved."""
+    bar: float
+    """The standard errors by which the likelihood must lead."""
     flaws: list[str]
 
     @property
     def favours_candidate(self) -> bool:
         if self._earnings_are_clear:
             return self.earnings.value > 0
-        return self.likelihood.value > 0
+        return self.likelihood.errors > self.bar
 
     @property
     def demand_changed(self) -> bool:
@@ -65,13 +70,15 @@ class Judgement:
         lead = self.earnings if self._earnings_are_clear else self.likelihood
         better = ("earns more", "earns less") if lead is self.earnings else _PREDICTS
         unsure = "" if lead is self.earnings else ", with no clear difference in earnings"
+        if not self.favours_candidate and lead.value > 0:
+            unsure += f"; on so few offers it takes {self.bar:g}"
         return (
             f"on {self.offers:,} offers that neither saw, the candidate {better[lead.value <= 0]} "
             f"than the serving model, by {abs(lead.errors):.1f} standard errors{unsure}"
         )
 
 
-_PREDICTS = "predicts better", "predicts no better"
+_PREDICTS = "predicts better", "predicts worse"
 
 
 def judge(candidate: Bundle, serving: Bundle, unseen: Material, budget: Budget) -> Judgement:
@@ -87,13 +94,22 @@ def judge(candidate: Bundle, serving: Bundle, unseen: Material, budget: Budget) 
     likelihood = bought * (ours - theirs) - np.logaddexp(0, ours) + np.logaddexp(0, theirs)
     moved = ours - theirs
     moved -= np.average(moved, weights=expit(ours) * expit(-ours))
+    enough = bought.sum() >= _ENOUGH_PURCHASES or _rows(candidate) >= _ENOUGH_GROWTH * _rows(
+        serving
+    )
     return Judgement(
         offers=len(rows),
         likelihood=_mean(likelihood, customers),
         earnings=Lead(duel.difference, duel.standard_error),
         overshoot=_mean((bought - expit(ours)) * moved, customers),
+        bar=0.0 if enough else _OTHERWISE,
         flaws=duel.flaws,
     )
+
+
+def _rows(bundle: Bundle) -> float:
+    metrics = bundle.manifest.metrics
+    return float(metrics.get("effective_rows", metrics.get("rows", 0)))
 
 
 def _levelled(chances: Floats, bought: Bools) -> Floats:

@@ -47,7 +47,7 @@ class Material:
             while rows - len(frames[0]) >= min(_MOST_OFFERS, _MOST_CELLS // frame.width):
                 rows -= len(frames.popleft())
         everyone = exported.rows + exported.left_out.total()
-        columns = LogColumns(**exported.columns, customer="customer_id", date="")
+        columns = LogColumns(**{**exported.columns, "customer": "customer_id", "date": ""})
         return cls(pl.concat(frames), columns, exported.features, everyone / len(exported.days))
 
     @property

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,7 @@ from couponry.formats.model import Model
 from couponry.method.days import DAY_SECONDS
 from couponry_evaluation.synthetic import LADDER, SyntheticCity
 from couponry_learning.contest import Recipe, contest, seen_until
+from couponry_learning.judging import Lead
 from couponry_learning.material import FirstLog, Material
 from couponry_training.logs import LogColumns
 from couponry_training.training import train
@@ -52,6 +54,14 @@ def test_a_few_offers_are_nothing_to_do_and_offers_that_the_model_saw_are_not_ne
 def test_a_candidate_that_knows_less_is_not_deployed(serving):
     verdict = contest(material(log(6000, 3)), CONFIG, serving, -1, quick(exclude=["x0", "x1"]))
     assert verdict.outcome == "no_better" and verdict.judgement.likelihood.errors < -2
+
+
+def test_a_slight_lead_on_few_offers_is_not_enough(first, serving):
+    verdict = contest(material(log(2000, 8)), CONFIG, serving, -1, quick(first_log=FirstLog(first)))
+    slight = replace(verdict.judgement, likelihood=Lead(1.0, 1.0), earnings=Lead(0.0, 1.0))
+    assert not slight.favours_candidate and str(slight).endswith("it takes 1.5")
+    assert replace(slight, likelihood=Lead(1.6, 1.0)).favours_candidate
+    assert replace(slight, earnings=Lead(2.1, 1.0)).favours_candidate
 
 
 def test_the_first_log_is_read_as_it_was_and_old_rows_fade(first, serving):
