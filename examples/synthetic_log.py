@@ -65,7 +65,7 @@ if __name__ == "__main__":
     price_offers(30_000, generator).write_csv("log.csv")
     price_offers(30_000, generator).write_csv("holdout.csv")
     customers(5_000, generator).write_csv("customers.csv")
-    coupon_offers(60_000, generator).write_csv("shop.csv")
+    coupon_offers(30_000, generator).write_csv("shop.csv")
     shoppers(5_000, generator).write_csv("shop_customers.csv")
     Path("menu.toml").write_text(MENU)
     print("Wrote menu.toml, shop.csv and shop_customers.csv; log.csv, holdout.csv and")

@@ -32,8 +32,8 @@ def run_demo(
 ) -> dict[str, Any]:
     """The figures of the day after the retraining, with those of the day before as `first_day`."""
     city, rng = SyntheticCity(), np.random.default_rng(seed)
-    say(f"Training on a synthetic log of only {_LOG_ROWS:,} randomised offers.")
     log = city.log(_LOG_ROWS, rng)
+    say(f"Training on a synthetic log of only {_LOG_ROWS:,} randomised offers.")
     train(log, progress=progress).write(folder / "model")
 
     say("Starting a controller and two engines.")
