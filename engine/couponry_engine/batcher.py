@@ -13,7 +13,8 @@ from couponry_engine.overload import Shedder
 
 # grpc.aio hands over one waiting call every few turns of the event loop. A batch therefore closes
 # after this many turns without a new call, which for a lone call is some tens of microseconds.
-_QUIET_TURNS = 8
+# Under load the hand-over is slower, so after a batch of several calls it takes the second number.
+_QUIET_TURNS, _QUIET_TURNS_UNDER_LOAD = 8, 48
 _FULL = 32  # customers; a larger batch adds latency and saves little
 
 
@@ -30,7 +31,7 @@ class Batcher:
         self._loop = asyncio.get_running_loop()
         self._calls: list[_Call] = []
         self._customers = self._quiet_turns = 0
-        self._busy = False
+        self._patience, self._busy = _QUIET_TURNS, False
 
     def submit(
         self, requests: Sequence[AllocateRequest], time_remaining: float | None
@@ -48,10 +49,11 @@ class Batcher:
 
     def _turn(self) -> None:
         self._quiet_turns += 1
-        if self._quiet_turns < _QUIET_TURNS and self._customers < _FULL:
+        if self._quiet_turns < self._patience and self._customers < _FULL:
             self._loop.call_soon(self._turn)
             return
         self._busy = self._customers >= _FULL
+        self._patience = _QUIET_TURNS_UNDER_LOAD if len(self._calls) > 1 else _QUIET_TURNS
         calls, self._calls, self._customers = self._calls, [], 0
         try:
             self._answer(calls)
