@@ -16,6 +16,7 @@ from couponry.config import CityConfig, Config
 from couponry.errors import InputError, NothingLogged, suggestion
 from couponry.formats.bundle import Bundle
 from couponry.progress import Progress, part, silent
+from couponry_controller.city_setup import bundles_named
 from couponry_controller.ledger import read_history
 from couponry_export.offers import Selection
 from couponry_export.training_log import TrainingLog
@@ -62,7 +63,7 @@ def retrain(
     arm = _target(city, arm)
     version = _version(city, arm)
     serving = Bundle.from_bytes(admin.download(version)) if version else None
-    arrivals = (at for at, past in history if past and version in _versions(past))
+    arrivals = (at for at, past in history if past and version in bundles_named(past))
     since = seen_until(serving, next(arrivals, time.time()))
 
     warnings: list[str] = []
@@ -130,7 +131,3 @@ def _target(city: CityConfig, arm: str) -> str:
 
 def _version(city: CityConfig, arm: str) -> str:
     return (city.arms[arm].model if arm in city.arms else None) or city.model or ""
-
-
-def _versions(city: CityConfig) -> set[str | None]:
-    return {city.model, *(arm.model for arm in city.arms.values())}
