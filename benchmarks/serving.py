@@ -15,7 +15,8 @@ from couponry.v1.engine_pb2 import AllocateBatchRequest
 from couponry.v1.engine_pb2_grpc import EngineServiceStub
 from tests.support.stack import metric, wait_until
 
-CALLS, BATCHES, BATCH, ROUNDS = 24_000, 400, 256, 3
+CALLS, ROUNDS = 24_000, 3
+BATCH, BATCHES, BATCH_ROUNDS = 256, 200, 11
 
 
 def measure(with_mlserver=True):
@@ -90,7 +91,7 @@ def _latency(stack, bundle, messages, rate):
 
 def _batches(stack, model, customers, requests):
     message, ours, graph = AllocateBatchRequest(requests=requests).SerializeToString(), [], []
-    for _ in range(ROUNDS):
+    for _ in range(BATCH_ROUNDS):
         started = time.perf_counter()
         for _ in range(BATCHES):
             model.curves(customers)
@@ -100,9 +101,10 @@ def _batches(stack, model, customers, requests):
         )
         ours.append(calls * BATCH)
         time.sleep(1)  # the log's writer must not slow the baseline
-    rate, graph_rate = statistics.median(ours), statistics.median(graph)
+    ratios = np.divide(ours, graph)
     return {
-        "batch_customers_per_second": rate,
-        "graph_customers_per_second": graph_rate,
-        "batch_against_graph": rate / graph_rate,
+        "batch_customers_per_second": statistics.median(ours),
+        "graph_customers_per_second": statistics.median(graph),
+        "batch_against_graph": float(np.median(ratios)),
+        "batch_against_graph_range": [float(ratios.min()), float(ratios.max())],
     }

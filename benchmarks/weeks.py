@@ -94,7 +94,7 @@ class Town:
                 )
                 for id_, row in zip(ids, rows, strict=True)
             ]
-            grants = allocator.allocate(requests, self._now)
+            grants = list(map(engine_pb2.Offer.FromString, allocator.allocate(requests, self._now)))
             places += (offered := [menu.places[grant.coupon_name] for grant in grants])
             bought = np.flatnonzero(luck[rows] < chances[rows, offered])
             purchases = [

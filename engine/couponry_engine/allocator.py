@@ -16,7 +16,7 @@ from couponry_engine.admission import Admission
 from couponry_engine.crowd import NO_BASKET, Crowd
 from couponry_engine.decision_log import DecisionLog
 from couponry_engine.grants import Answer, Grant, Wording
-from couponry_engine.request_columns import Columns
+from couponry_engine.request_columns import Call, Columns
 from couponry_engine.served_city import City
 from couponry_engine.state import State
 from couponry_engine.traffic import Traffic
@@ -27,16 +27,17 @@ class Allocator:
         self._state, self._traffic, self._log = state, traffic, log
         self._issuer, self._serial = secrets.randbits(63), 0
 
-    def allocate(self, requests: Sequence[AllocateRequest], now: float) -> list[Answer]:
-        """Return an offer, or the cause of its refusal, for each request."""
-        answers: list[Any] = [None] * len(requests)
+    def allocate(self, calls: Sequence[Call], now: float) -> list[Answer]:
+        """Return an offer, or the cause of its refusal, for each request of each call."""
+        columns = Columns.of(calls)
+        answers: list[Any] = [None] * len(columns)
         arrived: dict[str, list[int]] = defaultdict(list)
-        for position, request in enumerate(requests):
-            arrived[request.city].append(position)
+        for position, name in enumerate(columns.column("city", "")):
+            arrived[name].append(position)
         for name, positions in arrived.items():
             try:
                 city = self._state.city(name)
-                admission = Admission(city, Columns([requests[p] for p in positions]), positions)
+                admission = Admission(city, columns.only(positions), positions)
                 for row, answer in admission.settle(partial(self._shown_again, now=now)).items():
                     answers[positions[row]] = answer
                 for place, crowd in city.split(admission.crowd()):

@@ -2,14 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import Sequence
 from typing import NamedTuple
 
-from couponry.v1.engine_pb2 import AllocateRequest
 from couponry_engine import metrics
 from couponry_engine.allocator import Allocator
 from couponry_engine.grants import Answer
 from couponry_engine.overload import Shedder
+from couponry_engine.request_columns import Call, requests_in
 
 # grpc.aio hands over one waiting call every few turns of the event loop. A batch therefore closes
 # after this many turns without a new call, which for a lone call is some tens of microseconds.
@@ -18,8 +17,9 @@ _QUIET_TURNS, _QUIET_TURNS_UNDER_LOAD = 8, 48
 _FULL = 32  # customers; a larger batch adds latency and saves little
 
 
-class _Call(NamedTuple):
-    requests: Sequence[AllocateRequest]
+class _Waiting(NamedTuple):
+    message: Call
+    customers: int
     arrived_at: float
     deadline: float | None
     answers: "asyncio.Future[list[Answer]]"
@@ -29,21 +29,21 @@ class Batcher:
     def __init__(self, allocator: Allocator, shedder: Shedder) -> None:
         self._allocator, self._shedder = allocator, shedder
         self._loop = asyncio.get_running_loop()
-        self._calls: list[_Call] = []
+        self._calls: list[_Waiting] = []
         self._customers = self._quiet_turns = 0
         self._patience, self._busy = _QUIET_TURNS, False
 
-    def submit(
-        self, requests: Sequence[AllocateRequest], time_remaining: float | None
-    ) -> "asyncio.Future[list[Answer]]":
+    def submit(self, message: Call, time_remaining: float | None) -> "asyncio.Future[list[Answer]]":
         now = time.monotonic()
         self._shedder.admit(now, self._busy)
         if not self._calls:
             self._loop.call_soon(self._turn)
         deadline = None if time_remaining is None else now + time_remaining
-        call = _Call(requests, now, deadline, self._loop.create_future())
+        call = _Waiting(
+            message, len(requests_in(message)), now, deadline, self._loop.create_future()
+        )
         self._calls.append(call)
-        self._customers += len(requests)
+        self._customers += call.customers
         self._quiet_turns = 0
         return call.answers
 
@@ -62,7 +62,7 @@ class Batcher:
                 if not call.answers.done():
                     call.answers.set_exception(error)
 
-    def _answer(self, calls: list[_Call]) -> None:
+    def _answer(self, calls: list[_Waiting]) -> None:
         now = time.monotonic()
         for call in calls:
             if call.deadline is not None and call.deadline <= now and not call.answers.done():
@@ -70,11 +70,10 @@ class Batcher:
                     TimeoutError("the deadline passed while the call waited")
                 )
         calls = [call for call in calls if not call.answers.done()]
-        requests = [request for call in calls for request in call.requests]
-        answers = self._allocator.allocate(requests, time.time())
+        answers = self._allocator.allocate([call.message for call in calls], time.time())
         start, now = 0, time.monotonic()
         for call in calls:
-            call.answers.set_result(answers[start : start + len(call.requests)])
-            start += len(call.requests)
+            call.answers.set_result(answers[start : start + call.customers])
+            start += call.customers
             metrics.CALL_SECONDS.observe(now - call.arrived_at)
         metrics.BATCHES.inc()

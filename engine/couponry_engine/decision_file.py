@@ -34,6 +34,7 @@ _ROW = np.dtype(
 _REASONS = [reason_name(number) for number in range(max(Reason.values()) + 1)]
 _BITS = np.uint64(1) << np.arange(MAX_COUPONS, dtype=np.uint64)
 _TEXT_OVERHEAD = 64  # bytes that Python needs for a string, beyond its characters
+_ARRAY_OVERHEAD = 256
 
 
 class DecisionFile:
@@ -41,8 +42,9 @@ class DecisionFile:
 
     def __init__(self, city: City, first: Issue) -> None:
         self._city, self._issuer, self._day = city, first.issuer, first.day
-        self._rows, self._features = bytearray(), bytearray()
-        self._curves, self._money = bytearray(), bytearray()
+        self._rows, self._curves, self._money = bytearray(), bytearray(), bytearray()
+        self._features: list[Floats] = []
+        """Most of a row, and so left to the writer to copy."""
         self._customer_ids: list[str] = []
         self._unknown: dict[str, dict[int, str]] = {}
         self.opened_at, self.size = time.monotonic(), 0
@@ -60,7 +62,7 @@ class DecisionFile:
         rows["lambda"], rows["propensity"] = issue.lam, decisions.propensities
         rows["arm"], rows["segment"], rows["reason"] = arm, crowd.segments, decisions.reasons
         rows["chosen"], rows["offered"] = decisions.chosen, decisions.offered
-        size = rows.nbytes + crowd.features.nbytes + decisions.curves.nbytes
+        size = rows.nbytes + crowd.features.nbytes + decisions.curves.nbytes + _ARRAY_OVERHEAD
         if decisions.money is not None:
             rows["basket"] = crowd.baskets_micros
             if crowd.eligible is not None:
@@ -74,7 +76,7 @@ class DecisionFile:
                     self._unknown.setdefault(name, {})[row] = text
                     size += len(text) + 2 * _TEXT_OVERHEAD
         self._rows += rows.tobytes()
-        self._features += crowd.features.data
+        self._features.append(crowd.features)
         self._curves += decisions.curves.data
         self._customer_ids += crowd.customer_ids
         self.size += size
@@ -117,7 +119,7 @@ class DecisionFile:
             for name, values in zip(city.menu.names, table.T, strict=True):
                 known = np.where(modelled, values, np.nan)
                 series.append(pl.Series(f"{prefix}_{name}", known, pl.Float32, nan_to_null=True))
-        features = np.frombuffer(self._features, "<f4").reshape(len(rows), city.packer.width)
+        features = np.concatenate(self._features)
         for feature, values in zip(city.packer.schema.features, _by_column(features), strict=True):
             series.append(
                 self._feature(feature, values).alias(log_format.FEATURE_PREFIX + feature.name)

@@ -5,30 +5,21 @@ written once, and joining them is several times faster than building each messag
 """
 
 import struct
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
-from typing import NamedTuple
+from itertools import repeat
 
 from couponry.formats.tokens import Claims, Issue, Rows
 from couponry.formats.wire import coupon_message
 from couponry.method.menu import Coupon
 from couponry.v1 import engine_pb2 as pb
+from couponry_engine.framing import framed, heading
 
 _CONVERSION_TAG = pb.Offer.CONVERSION_FIELD_NUMBER << 3 | 5  # a field of four bytes
 _tagged_float = struct.Struct("<Bf").pack
 
-
-class Grant(NamedTuple):
-    coupon_name: str
-    token: str
-    wire: bytes
-    """The whole `Offer`."""
-
-    @property
-    def offer(self) -> pb.Offer:
-        return pb.Offer.FromString(self.wire)
-
-
+Grant = bytes
+"""A whole `Offer`."""
 Answer = Grant | Exception
 
 
@@ -37,11 +28,10 @@ class Wording:
 
     def __init__(self, coupons: Sequence[Coupon], list_price_micros: int) -> None:
         self._coupons, self._fixed = coupons, bool(list_price_micros)
-        self._names = [coupon.name for coupon in coupons]
         self._terms = [_terms(coupon) + _amounts(coupon, list_price_micros) for coupon in coupons]
 
     def grants(
-        self, issue: Issue | Claims, rows: Rows, tokens: Iterable[str], shown_again: bool = False
+        self, issue: Issue | Claims, rows: Rows, tokens: Sequence[str], shown_again: bool = False
     ) -> list[Grant]:
         shared = pb.Offer(
             lambda_value=issue.lam,
@@ -50,46 +40,27 @@ class Wording:
             expires_at_ms=issue.expires_at_ms,
             shown_again=shown_again,
         ).SerializeToString()
-        granted, names, terms = [], self._names, self._terms
-        for token, place, basket, conversion, reason in zip(
-            tokens, rows.places, rows.baskets_micros, rows.conversions, rows.reasons, strict=True
-        ):
-            parts = (
-                _first_field(len(token)),
-                token.encode(),
-                _tagged_float(_CONVERSION_TAG, conversion),
-                _reason(reason),
-                terms[place],
-                b"" if self._fixed else _amounts(self._coupons[place], basket),
-                shared,
-            )
-            # Naming the class's own constructor would cost a Python call for each.
-            granted.append(tuple.__new__(Grant, (names[place], token, b"".join(parts))))
-        return granted
+        coupons = map(self._coupons.__getitem__, rows.places)
+        fields = (
+            map(heading, map(len, tokens)),
+            map(str.encode, tokens),
+            map(_tagged_float, repeat(_CONVERSION_TAG), rows.conversions),
+            map(_reason, rows.reasons),
+            map(self._terms.__getitem__, rows.places),
+            repeat(b"") if self._fixed else map(_amounts, coupons, rows.baskets_micros),
+            repeat(shared),
+        )
+        return list(map(b"".join, zip(*fields, strict=False)))
 
 
-def response(grant: Grant) -> pb.AllocateResponse:
-    return pb.AllocateResponse.FromString(_first_field(len(grant.wire)) + grant.wire)
-
-
-def batch_response(
-    answers: Iterable[Answer], error_of: Callable[[Exception], pb.Error]
-) -> pb.AllocateBatchResponse:
+def batch_response(answers: Sequence[Answer], error_of: Callable[[Exception], pb.Error]) -> bytes:
     parts: list[bytes] = []
     for answer in answers:
-        if isinstance(answer, Exception):
-            refusal = pb.AllocateBatchResponse(results=[pb.AllocateResult(error=error_of(answer))])
-            parts.append(refusal.SerializeToString())
+        if isinstance(answer, Grant):
+            parts += heading(len(answer), 2), answer
         else:
-            offer = _first_field(size := len(answer.wire))
-            parts += _first_field(len(offer) + size), offer, answer.wire
-    return pb.AllocateBatchResponse.FromString(b"".join(parts))
-
-
-@cache
-def _first_field(size: int) -> bytes:
-    """What precedes this many bytes in field 1, where the token, offer and results each are."""
-    return pb.Offer(token=" " * size).SerializeToString()[:-size]
+            parts.append(framed(pb.AllocateResult(error=error_of(answer)).SerializeToString()))
+    return b"".join(parts)
 
 
 @cache

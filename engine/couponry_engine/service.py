@@ -1,36 +1,51 @@
 """EngineService: converts and delegates."""
 
+from typing import Any
+
+import grpc
+
 from couponry.errors import InputError, Unavailable
 from couponry.limits import MAX_BATCH
 from couponry.serving.access import Access
 from couponry.serving.rpc import Context, rpc, status_of
 from couponry.v1 import engine_pb2 as pb
-from couponry.v1.engine_pb2_grpc import EngineServiceServicer
 from couponry_engine.batcher import Batcher
-from couponry_engine.grants import batch_response, response
+from couponry_engine.framing import framed
+from couponry_engine.grants import batch_response
 from couponry_engine.state import State
 
+SERVICE = pb.DESCRIPTOR.services_by_name["EngineService"]
 
-class EngineService(EngineServiceServicer):
+
+class EngineService:
+    """Its calls return their responses' bytes, which generated servicers cannot."""
+
     def __init__(self, access: Access, state: State, batcher: Batcher) -> None:
         self.access, self._state, self._batcher = access, state, batcher
 
-    @rpc("backend")
-    async def Allocate(self, request: pb.AllocateRequest, context: Context) -> pb.AllocateResponse:
-        (answer,) = await self._batcher.submit([request], context.time_remaining())
-        if isinstance(answer, Exception):
-            raise answer
-        return response(answer)
+    def add_to(self, server: grpc.aio.Server) -> None:
+        handlers: dict[str, Any] = {
+            method.name: grpc.unary_unary_rpc_method_handler(
+                getattr(self, method.name), getattr(pb, method.input_type.name).FromString
+            )
+            for method in SERVICE.methods
+        }
+        server.add_registered_method_handlers(SERVICE.full_name, handlers)
 
     @rpc("backend")
-    async def AllocateBatch(
-        self, request: pb.AllocateBatchRequest, context: Context
-    ) -> pb.AllocateBatchResponse:
+    async def Allocate(self, request: pb.AllocateRequest, context: Context) -> bytes:
+        (answer,) = await self._batcher.submit(request, context.time_remaining())
+        if isinstance(answer, Exception):
+            raise answer
+        return framed(answer)
+
+    @rpc("backend")
+    async def AllocateBatch(self, request: pb.AllocateBatchRequest, context: Context) -> bytes:
         if len(request.requests) > MAX_BATCH:
             raise InputError(
                 f"a batch holds at most {MAX_BATCH} requests, not {len(request.requests)}"
             )
-        answers = await self._batcher.submit(request.requests, context.time_remaining())
+        answers = await self._batcher.submit(request, context.time_remaining())
         # Clients and proxies move on to another replica only when the call itself fails.
         if isinstance(first := next(iter(answers), None), Unavailable) and all(
             isinstance(answer, Unavailable) for answer in answers
@@ -39,10 +54,8 @@ class EngineService(EngineServiceServicer):
         return batch_response(answers, _row_error)
 
     @rpc("backend", "operator")
-    async def DescribeCity(
-        self, request: pb.DescribeCityRequest, context: Context
-    ) -> pb.DescribeCityResponse:
-        return self._state.city(request.city).describe()
+    async def DescribeCity(self, request: pb.DescribeCityRequest, context: Context) -> bytes:
+        return self._state.city(request.city).describe().SerializeToString()
 
 
 def _row_error(error: Exception) -> pb.Error:

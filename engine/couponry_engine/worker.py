@@ -13,13 +13,12 @@ from couponry.serving.json_logging import start_logging
 from couponry.serving.listener import Listener
 from couponry.serving.processes import cancel, run_beside, run_until_stopped
 from couponry.storage.decision_store import DecisionStore
-from couponry.v1.engine_pb2_grpc import add_EngineServiceServicer_to_server
 from couponry_engine import metrics
 from couponry_engine.allocator import Allocator
 from couponry_engine.batcher import Batcher
 from couponry_engine.decision_log import DecisionLog
 from couponry_engine.overload import Shedder
-from couponry_engine.service import EngineService
+from couponry_engine.service import SERVICE, EngineService
 from couponry_engine.state import State
 from couponry_engine.subscription import Subscription
 from couponry_engine.traffic import Traffic
@@ -53,10 +52,9 @@ class _Worker:
             ("grpc.max_connection_age_grace_ms", 30_000),
             *shedder.grpc_options,
         ]
-        self._listener = Listener(access, ["couponry.v1.EngineService"], options, shared_port)
+        self._listener = Listener(access, [SERVICE.full_name], options, shared_port)
         batcher = Batcher(Allocator(self._state, self._traffic, self._log), shedder)
-        service = EngineService(access, self._state, batcher)
-        add_EngineServiceServicer_to_server(service, self._listener.server)
+        EngineService(access, self._state, batcher).add_to(self._listener.server)
 
     async def serve(self, stop: asyncio.Event) -> None:
         await self._listener.prepare(self._settings.probe_listen)

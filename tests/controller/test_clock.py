@@ -54,7 +54,7 @@ def test_step_neither_freezes_the_day_nor_refuses_nor_deletes(tmp_path, shift, m
         await leader.rotate_key()
         issue = Issue(1, today.number, int(time.time() * 1000), 0, 0, "town", "r", "")
         rows = Rows(range(3), [0] * 3, [0] * 3, [0] * 3, [1] * 3, "abc")
-        tokens = list(signer.sign(issue, Stamps(LADDER), rows))
+        tokens = signer.sign(issue, Stamps(LADDER), rows)
         offers = {"ladder_micros": LADDER.micros, "offers": [3, 0], "expected": [0, 0]}
         city.observe(sync_pb2.TrafficSummary(arm="r", day=today.number, **offers), time.time())
 

@@ -19,7 +19,7 @@ SEEDED = settings(max_examples=100, derandomize=True, deadline=None)
 
 def token(keyring, customer="c", issue=ISSUE, menu=LADDER):
     rows = Rows([3], [1], [16_000_000], [0.25], [1], [customer])
-    return next(keyring.sign(issue, Stamps(menu), rows))
+    return keyring.sign(issue, Stamps(menu), rows)[0]
 
 
 @SEEDED

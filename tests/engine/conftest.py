@@ -73,7 +73,7 @@ class Engine:
     def ask(self, *requests, later=0):
         full = [pb.AllocateRequest(**{"city": "town", "customer_id": "c", **r}) for r in requests]
         answers = self.allocator.allocate(full, time.time() + later)
-        return [answer if isinstance(answer, Exception) else answer.offer for answer in answers]
+        return [a if isinstance(a, Exception) else pb.Offer.FromString(a) for a in answers]
 
     def crowd(self, count, **request):
         return self.ask(*({"customer_id": f"c{n}", **request} for n in range(count)))

@@ -3,6 +3,7 @@
 import asyncio
 from collections import Counter
 from contextlib import suppress
+from itertools import starmap
 from types import SimpleNamespace
 
 import numpy as np
@@ -16,6 +17,7 @@ from couponry.formats.plan import with_plan
 from couponry.formats.schema import Lineage
 from couponry.v1 import engine_pb2 as pb
 from couponry_engine.batcher import Batcher
+from couponry_engine.framing import framed, heading
 from couponry_engine.overload import Shedder
 from couponry_engine.request_columns import Columns
 from couponry_engine.run import usable_cores
@@ -80,7 +82,23 @@ def test_packed_request_with_a_field_from_a_later_release_reads_the_same(engine)
     packer = engine.state.city("town").packer
     request = pb.AllocateRequest(schema_id=packer.schema.id, values=range(7))
     later = pb.AllocateRequest.FromString(request.SerializeToString() + b"\x80\x01\x07")
-    assert packer.pack(Columns([later, request])).features.tolist() == 2 * [list(range(7))]
+    assert packer.pack(Columns.of([later, request])).features.tolist() == 2 * [list(range(7))]
+
+
+def test_field_written_twice_never_reaches_another_customer():
+    """Two baskets in one request and none in the next make a column of the right length."""
+    twice = b"".join(pb.AllocateRequest(basket_micros=n).SerializeToString() for n in (1, 2))
+    batch = pb.AllocateBatchRequest.FromString(framed(twice) + framed(b""))
+    assert Columns.of([batch]).column("basket_micros", None) == [2, None]
+
+
+@pytest.mark.parametrize("size", [0, 1, 124, 125, 127, 128, 16_383, 16_384, 3_000_000])
+def test_framing_is_what_protobuf_writes(size):
+    offer = pb.Offer(token="t" * size)
+    wire = offer.SerializeToString()
+    assert framed(wire) == pb.AllocateResponse(offer=offer).SerializeToString()
+    results = pb.AllocateBatchResponse(results=[pb.AllocateResult(offer=offer)])
+    assert heading(len(wire), 2) + wire == results.SerializeToString()
 
 
 def test_absent_is_missing_and_a_category_has_one_spelling(engine):
@@ -99,7 +117,7 @@ def test_numbers_by_name_land_in_their_places_in_any_order_and_number(engine):
     for _ in range(300):
         names = rng.permutation(list(packer.schema.places))[: rng.integers(8)].tolist()
         sent.append({name: rng.choice([0, 1, np.nan, rng.normal()]) for name in names})
-    vectors = packer.pack(Columns([pb.AllocateRequest(numeric=numeric) for numeric in sent]))
+    vectors = packer.pack(Columns.of([pb.AllocateRequest(numeric=numeric) for numeric in sent]))
     one_by_one, unknown = zip(*map(packer.schema.pack, sent), strict=True)
     np.testing.assert_array_equal(vectors.features, np.array(one_by_one, "f4"))
     assert vectors.unknown == list(unknown) and not vectors.faults
@@ -109,7 +127,7 @@ def test_map_entry_without_its_zero_reads_as_zero(engine):
     """An encoder may leave a default value out."""
     request = pb.AllocateRequest.FromString(b"\x1a\x04\x0a\x02x1")
     request.numeric["x0"] = 2
-    packed = engine.state.city("town").packer.pack(Columns([request]))
+    packed = engine.state.city("town").packer.pack(Columns.of([request]))
     assert packed.features[0, :2].tolist() == [2, 0]
 
 
@@ -313,23 +331,20 @@ def test_cities_that_share_a_bundle_share_its_model(engine):
 
 def test_waiting_calls_share_one_inference_and_late_ones_are_skipped():
     batches = []
+    a, late, b, c = (pb.AllocateRequest(customer_id=name) for name in ("a", "late", "b", "c"))
 
-    def allocate(requests, now):
-        batches.append(list(requests))
-        return requests
+    def allocate(calls, now):
+        batches.append(Columns.of(calls).column("customer_id", ""))
+        return batches[-1]
 
     async def calls():
         batcher = Batcher(SimpleNamespace(allocate=allocate), Shedder(10))
-        waiting = [batcher.submit(*call) for call in ((["a"], None), (["late"], 0), ("bc", 9))]
-        return await asyncio.gather(*waiting, return_exceptions=True)
+        sent = (a, None), (late, 0), (pb.AllocateBatchRequest(requests=[b, c]), 9)
+        return await asyncio.gather(*starmap(batcher.submit, sent), return_exceptions=True)
 
-    first, late, pair = asyncio.run(calls())
-    assert (first, type(late), pair, batches) == (
-        ["a"],
-        TimeoutError,
-        ["b", "c"],
-        [["a", "b", "c"]],
-    )
+    first, skipped, pair = asyncio.run(calls())
+    assert (first, type(skipped), pair) == (["a"], TimeoutError, ["b", "c"])
+    assert batches == [["a", "b", "c"]]
 
 
 @pytest.mark.parametrize(

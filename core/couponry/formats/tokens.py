@@ -18,9 +18,10 @@ import binascii
 import hashlib
 import hmac
 import struct
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import repeat
 from typing import NamedTuple
 
 from couponry.errors import InputError
@@ -118,24 +119,27 @@ class Keyring:
             for key in self.keys
         }
 
-    def sign(self, issue: Issue, stamps: Stamps, rows: Rows) -> Iterator[str]:
-        """Yield a token per row."""
+    def sign(self, issue: Issue, stamps: Stamps, rows: Rows) -> list[str]:
+        """A token per row."""
         started = [key for key in self.keys if key.signs_from * 1000 <= issue.offered_at_ms]
         key = started[-1] if started else self.keys[0]
         head = _HEAD.pack(stamps.version, key.id, *issue[:4], stamps.list_price_micros, issue.lam)
         names = f"{issue.city}\0{issue.arm}\0{issue.model_version}\0".encode()
         amounts, terms = stamps.amounts_micros, [each + names for each in stamps.terms]
         fixed = map(amounts.__getitem__, rows.places) if amounts else rows.baskets_micros
-        numbers = map(_ROW.pack, rows.serials, fixed, rows.conversions, rows.reasons)
-        lines = [
-            binascii.b2a_base64(head + row + terms[place] + customer_id.encode())
-            for row, place, customer_id in zip(numbers, rows.places, rows.customer_ids, strict=True)
-        ]
-        new_mac = self._macs[key.id].copy
-        for text in b"".join(lines).translate(_TO_URL, b"=").split():
+        parts = (
+            repeat(head),
+            map(_ROW.pack, rows.serials, fixed, rows.conversions, rows.reasons),
+            map(terms.__getitem__, rows.places),
+            map(str.encode, rows.customer_ids),
+        )
+        lines = map(binascii.b2a_base64, map(b"".join, zip(*parts, strict=False)))
+        tokens, new_mac = [], self._macs[key.id].copy
+        for text in b"".join(lines).translate(_TO_URL, b"=").splitlines():
             mac = new_mac()
             mac.update(text)
-            yield text.decode() + mac.hexdigest()
+            tokens.append(text.decode() + mac.hexdigest())
+        return tokens
 
     def verify(self, token: str) -> Claims:
         """Return the claims of a genuine token, expired or not."""
