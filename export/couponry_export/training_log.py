@@ -110,7 +110,7 @@ class TrainingLog:
         if others := self.left_out["under an earlier menu"]:
             self.warnings.append(
                 f"The menu changed, and {others:,} offers are of coupons that the latest does not "
-                "have on the same terms. Export them apart, with --until."
+                "have on the same terms. They are left out; `export --until` gives them."
             )
 
     def _showings(self, frame: pl.DataFrame) -> pl.DataFrame:

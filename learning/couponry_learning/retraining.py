@@ -72,7 +72,7 @@ def retrain(
         exported = TrainingLog(
             config, selection, settle_minutes=settle_minutes, times=True, progress=reading
         )
-        warnings += (f"Left out a gap in the purchase feed: {gap}." for gap in exported.gaps)
+        warnings = exported.warnings  # which grow as it is read
         material = Material.of(exported)
     except NothingLogged as error:
         verdict = Verdict("too_little", str(error))

@@ -95,3 +95,9 @@ def test_a_city_with_no_log_learns_from_its_own_offers(tmp_path):
         for earlier in first["model_version"], "":
             stack.run("rollback", "--city", "town")
             wait_until(lambda earlier=earlier: serving() == earlier)
+
+        others = {"none": {}, "ten": {"percent_off": 11}}
+        stack.admin.change("town", update={"coupons": others})
+        play(stack, 50, seed=4)
+        warnings = stack.run(*command, "--dry-run")["warnings"]
+        assert any("The menu changed" in warning for warning in warnings)
