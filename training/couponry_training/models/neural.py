@@ -40,8 +40,11 @@ def promising(table: Floats, heads: Floats, known: Floats, rows: Rows, linear: F
         return np.arange(table.shape[1])
     errors = (heads * (rows.weights * (rows.outcomes - expit(known)))[:, None]).astype(np.float32)
     errors -= errors.mean(axis=0)
-    squares = np.minimum(table**2, 4)
-    information = np.outer(squares.var(axis=0), (errors**2).sum(axis=0)) + 1
+    squares = np.square(table)  # the only copy, since a table may take 400 MB
+    np.minimum(squares, 4, out=squares)
+    squares -= squares.mean(axis=0)
+    variances = np.einsum("ij,ij->j", squares, squares) / len(squares)
+    information = np.outer(variances, (errors**2).sum(axis=0)) + 1
     curved = np.maximum((squares.T @ errors) ** 2 / information - 9, 0) / information
     sizes = linear**2 + curved
     shares = sizes[:, 0] / (sizes[:, 0].sum() + 1e-9) / 3
