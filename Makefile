@@ -1,18 +1,25 @@
 PYTHON ?= python3
 VENV ?= .venv
+# One more than two cores, since many tests wait on servers. TESTS narrows a run to some files.
+WORKERS ?= 3
+PYTEST_ARGUMENTS = -n $(WORKERS) --dist loadfile $(TESTS)
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 DEV_INSTALLED := $(VENV)/.dev-installed
+# Tests start hundreds of processes, and each would compile what it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test lint format generate benchmark pins versions drill
+.PHONY: demo install install-dev test lint format generate benchmark pins versions drill
 
 demo: $(INSTALLED)
 	$(BIN)/couponry demo
 
 install: $(INSTALLED)
 
+install-dev: $(DEV_INSTALLED)
+
 test: $(DEV_INSTALLED)
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest $(PYTEST_ARGUMENTS)
 
 lint: $(DEV_INSTALLED)
 	$(BIN)/ruff check .
@@ -37,10 +44,9 @@ generate: $(DEV_INSTALLED)
 benchmark: $(DEV_INSTALLED)
 	$(BIN)/python -m benchmarks
 
-# TESTS narrows the run to some files.
 versions: $(DEV_INSTALLED)
-	$(BIN)/python .ci/versions.py lowest -n 2 --dist loadfile $(TESTS)
-	$(BIN)/python .ci/versions.py newest -n 2 --dist loadfile $(TESTS)
+	$(BIN)/python .ci/versions.py lowest $(PYTEST_ARGUMENTS)
+	$(BIN)/python .ci/versions.py newest $(PYTEST_ARGUMENTS)
 
 drill: $(DEV_INSTALLED)
 	.ci/debian.sh podman buildah runc netavark aardvark-dns iptables iproute2 catatonit \
@@ -63,5 +69,6 @@ $(INSTALLED): pyproject.toml constraints.txt | $(BIN)/pip
 
 $(DEV_INSTALLED): pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing Couponry and its development tools into $(VENV)."
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/pip install --quiet --constraint constraints.txt uv
+	$(BIN)/uv pip install --quiet --python $(VENV) --constraint constraints.txt --editable '.[dev]'
 	@touch $@ $(INSTALLED)
