@@ -76,6 +76,9 @@ func Dial(config Config) (*Client, error) {
 	if config.ReportTimeout == 0 {
 		config.ReportTimeout = 15 * time.Second
 	}
+	if config.Timeout < time.Millisecond || config.ReportTimeout < time.Millisecond {
+		return nil, status.Error(codes.InvalidArgument, "a timeout is at least a millisecond, as in 200 * time.Millisecond")
+	}
 	config.Key = strings.TrimSpace(config.Key)
 	engines, err := dial("EngineService", config.Engines, config.Timeout/2, config)
 	if err != nil {
@@ -140,7 +143,7 @@ func (c *Client) AllocateBatch(ctx context.Context, city string, customers []Cus
 			if described != nil {
 				message = described.message
 			}
-			results[row] = Result{Offer: baseline(message, requests[row])}
+			results[row] = Result{Offer: baseline(message, requests[row], result.Err)}
 		}
 	}
 	return results, nil

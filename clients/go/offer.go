@@ -22,7 +22,9 @@ type Offer struct {
 	Priced                    bool
 	PriceMicros, CouponMicros int64
 	// Reason is allocated, shadow, paused, cap_reached, stale, unplanned, outside_campaign or fallback.
-	Reason             string
+	Reason string
+	// Cause is, for a fallback, the error that it stands in for.
+	Cause              error
 	ExpiresAt          time.Time
 	ShownAgain         bool
 	Arm, ModelVersion  string
@@ -54,7 +56,7 @@ func (c Coupon) DiscountMicros(basketMicros int64) int64 {
 	return discount
 }
 
-// Outcome is what became of a purchase or a refund. Every outcome is final.
+// Outcome is what became of a purchase or a refund. Never send one again unchanged.
 type Outcome struct {
 	// Status is recorded, duplicate, refused or, for a refund that came before its purchase, waiting.
 	Status string
@@ -86,8 +88,8 @@ func offerFrom(offer *pb.Offer, request *pb.AllocateRequest) Offer {
 }
 
 // baseline is what an engine gives when coupons stop. The city is nil if it was never described.
-func baseline(city *pb.DescribeCityResponse, request *pb.AllocateRequest) Offer {
-	offer := Offer{Reason: ReasonFallback, ExpiresAt: time.Now(), Priced: request.BasketMicros != nil}
+func baseline(city *pb.DescribeCityResponse, request *pb.AllocateRequest, cause error) Offer {
+	offer := Offer{Reason: ReasonFallback, Cause: cause, ExpiresAt: time.Now(), Priced: request.BasketMicros != nil}
 	basket, coupons, ladder := request.GetBasketMicros(), city.GetMenu().GetCoupons(), city.GetLadderMicros()
 	if len(coupons) > 0 {
 		place := 0

@@ -3,6 +3,7 @@ package couponry
 import (
 	"context"
 	"net"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -28,12 +29,13 @@ var unanswered = map[codes.Code]bool{
 }
 
 // codec stands in for gRPC's own, which in old releases cannot handle current messages.
+// Requests come to it as bytes.
 type codec struct{}
 
 func (codec) Name() string { return "proto" }
 
 func (codec) Marshal(message any) ([]byte, error) {
-	return proto.Marshal(message.(proto.Message))
+	return message.([]byte), nil
 }
 
 func (codec) Unmarshal(data []byte, message any) error {
@@ -87,14 +89,20 @@ func dial(service string, addresses []string, attempt time.Duration, config Conf
 }
 
 func (r *replicas) open(address string) (replica, error) {
+	if address == "" || strings.Contains(address, "://") {
+		return replica{}, status.Errorf(codes.InvalidArgument, "an address is such as host:50051, not %q", address)
+	}
 	connection, err := grpc.Dial("dns:///"+address, r.options...)
 	return replica{address, connection, time.Now()}, err
 }
 
-func (r *replicas) connection(place uint32) *grpc.ClientConn {
+func (r *replicas) at(place uint32) (replica, error) {
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
-	return r.all[place].connection
+	if r.closed {
+		return replica{}, status.Error(codes.FailedPrecondition, "the client is closed")
+	}
+	return r.all[place], nil
 }
 
 // renew replaces the connection to a name that has failed a call. gRPC looks a name up again only
@@ -115,16 +123,27 @@ func (r *replicas) renew(place uint32) {
 
 // call retries until ctx ends.
 func (r *replicas) call(ctx context.Context, method string, request, reply proto.Message) error {
+	wire, err := proto.Marshal(request)
+	if err != nil { // gRPC would call it Internal, which is a server's fault
+		return status.Error(codes.InvalidArgument, err.Error())
+	}
 	if r.key != "" {
 		ctx = metadata.AppendToOutgoingContext(ctx, "authorization", "Bearer "+r.key)
 	}
 	first, count := r.turn.Add(1), uint32(len(r.all))
 	pause := 10 * time.Millisecond
 	for tried := uint32(1); ; tried++ {
-		attempt, cancel := context.WithTimeout(ctx, r.attempt)
 		place := (first + tried) % count
-		err := r.connection(place).Invoke(attempt, r.service+method, request, reply)
+		asked, err := r.at(place)
+		if err != nil {
+			return err
+		}
+		attempt, cancel := context.WithTimeout(ctx, r.attempt)
+		err = asked.connection.Invoke(attempt, r.service+method, wire, reply)
 		cancel()
+		if failure := status.Convert(err); failure.Code() == codes.Unimplemented {
+			return status.Errorf(failure.Code(), "%s Are engines and controllers swapped? Asked %s.", failure.Message(), asked.address)
+		}
 		if unanswered[status.Code(err)] && ctx.Err() != context.Canceled {
 			r.renew(place)
 		}

@@ -6,8 +6,8 @@ export type FeatureValue = number | bigint | boolean | string | null | undefined
 
 export interface Options {
   /** A name that resolves to several servers is balanced over them all. */
-  engines?: string | string[];
-  controllers?: string | string[];
+  engines?: string | readonly string[];
+  controllers?: string | readonly string[];
   /** For each gRPC call with its retries. By default 2,000, and 15,000 for a report. */
   timeoutMs?: number;
   reportTimeoutMs?: number;
@@ -24,16 +24,16 @@ export interface Options {
   serverName?: string;
 }
 
-export interface Customer {
+export interface Customer<F = Record<string, FeatureValue>> {
   customerId: string;
-  features?: Record<string, FeatureValue> | Map<string, FeatureValue>;
+  features?: { readonly [Name in keyof F]: FeatureValue } | ReadonlyMap<string, FeatureValue>;
   /** The order before any discount. */
   basketMicros?: Micros;
   /** That of the customer's last offer, which is shown again until it expires. */
   offerToken?: string;
   /** All that the customer may get. Empty means any. */
-  eligibleCoupons?: string[];
-  eligiblePricesMicros?: Micros[];
+  eligibleCoupons?: readonly string[];
+  eligiblePricesMicros?: readonly Micros[];
 }
 
 /** What to show and apply. A term of 0 is absent. */
@@ -66,6 +66,8 @@ export interface Offer {
     | "outside_campaign"
     | "fallback"
     | "unspecified";
+  /** For a fallback, the error that it stands in for; otherwise empty. */
+  cause: string;
   expiresAt: Date;
   shownAgain: boolean;
   arm: string;
@@ -99,7 +101,7 @@ export interface Refund {
   amountMicros?: Micros;
 }
 
-/** Every outcome is final. */
+/** Never send a report again unchanged once it has an outcome. */
 export interface Outcome {
   status: "recorded" | "duplicate" | "refused" | "waiting";
   reason: string;
@@ -115,14 +117,14 @@ export class CallError extends Error {
 /** Make one at start-up and share it. Calls take turns over the addresses, and retry. */
 export class Client {
   constructor(options?: Options);
-  allocate(city: string, customer: Customer): Promise<Offer>;
+  allocate<F>(city: string, customer: Customer<F>): Promise<Offer>;
   /** An offer, or the cause of its refusal, for each of any number of customers. */
-  allocateBatch(city: string, customers: Customer[]): Promise<(Offer | CallError)[]>;
+  allocateBatch<F>(city: string, customers: readonly Customer<F>[]): Promise<(Offer | CallError)[]>;
   /** Called at start-up, it lets the first offers be packed and gives fallbacks their terms. */
   describeCity(city: string): Promise<City>;
   reportPurchase(purchase: Purchase): Promise<Outcome>;
   /** After an error, send them all again. */
-  reportPurchases(purchases: Purchase[]): Promise<Outcome[]>;
+  reportPurchases(purchases: readonly Purchase[]): Promise<Outcome[]>;
   reportRefund(refund: Refund): Promise<Outcome>;
   close(): void;
 }

@@ -1,7 +1,17 @@
 // Couponry's client for backends. client.d.ts describes the interface.
 import { CallError, Replicas, UNANSWERED } from "./replicas.js";
 import { baseline, cityFrom, discountMicros, offerFrom, outcomeFrom } from "./replies.js";
-import { allocateRequest, fieldsOf, Packing, purchaseMessage, refundMessage, sizeOf, text } from "./requests.js";
+import {
+  addresses,
+  allocateRequest,
+  fieldsOf,
+  milliseconds,
+  Packing,
+  purchaseMessage,
+  refundMessage,
+  sizeOf,
+  text,
+} from "./requests.js";
 
 export { CallError, discountMicros };
 
@@ -25,10 +35,12 @@ export class Client {
 
   constructor(options = {}) {
     const given = fieldsOf(options, [...OPTIONS, ...CREDENTIALS]);
-    this.#engines = new Replicas("EngineService", given.engines ?? "127.0.0.1:50051", given);
-    this.#controllers = new Replicas("ControllerService", given.controllers ?? "127.0.0.1:50052", given);
-    this.#timeoutMs = given.timeoutMs ?? 2000;
-    this.#reportTimeoutMs = given.reportTimeoutMs ?? 15_000;
+    const engines = addresses(given.engines ?? "127.0.0.1:50051", "engines");
+    const controllers = addresses(given.controllers ?? "127.0.0.1:50052", "controllers");
+    this.#timeoutMs = milliseconds(given.timeoutMs ?? 2000, "timeoutMs");
+    this.#reportTimeoutMs = milliseconds(given.reportTimeoutMs ?? 15_000, "reportTimeoutMs");
+    this.#engines = new Replicas("EngineService", engines, given);
+    this.#controllers = new Replicas("ControllerService", controllers, given);
     this.#fallback = given.fallback ?? false;
   }
 
@@ -51,7 +63,7 @@ export class Client {
     this.#keepUp(name, answers.filter(isOffer), byName.some(isOffer));
 
     return answers.map((answer, row) =>
-      this.#fallback && OUR_FAULTS.includes(answer.code) ? baseline(described, requests[row]) : answer,
+      this.#fallback && OUR_FAULTS.includes(answer.code) ? baseline(described, requests[row], answer) : answer,
     );
   }
 

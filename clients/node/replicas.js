@@ -46,6 +46,7 @@ export class Replicas {
   #channels;
   #metadata = new grpc.Metadata();
   #turn = 0;
+  #closed = false;
 
   constructor(service, addresses, { authority, certificate, privateKey, serverName, key }) {
     const pem = (data) => (data ? Buffer.from(data) : null);
@@ -56,7 +57,7 @@ export class Replicas {
     this.#open = (address) => {
       return { address, stub: new SERVICES[service](address, credentials, options), openedAt: Date.now() };
     };
-    this.#channels = [addresses].flat().map(this.#open);
+    this.#channels = addresses.map(this.#open);
     if (key) this.#metadata.set("authorization", `Bearer ${key.trim()}`);
   }
 
@@ -65,13 +66,16 @@ export class Replicas {
     const first = this.#turn++;
     const count = this.#channels.length;
     for (let tried = 1; ; tried++) {
+      if (this.#closed) throw new TypeError("the client is closed");
       const place = (first + tried) % count;
       const deadline = Math.min(end, Date.now() + attemptMs);
       const [failure, reply] = await new Promise((resolve) => {
         this.#channels[place].stub[method](request, this.#metadata, { deadline }, (...result) => resolve(result));
       });
       if (!failure) return reply;
-      const error = new CallError(failure.code, failure.details);
+      const swapped = ` Are engines and controllers swapped? Asked ${this.#channels[place].address}.`;
+      const hint = failure.code === grpc.status.UNIMPLEMENTED ? swapped : "";
+      const error = new CallError(failure.code, failure.details + hint);
       if (UNANSWERED.includes(error.code)) this.#renew(place);
       // Retries would feed an overload, so each replica is asked only once.
       const anotherMayHaveRoom = error.code === "RESOURCE_EXHAUSTED" && tried < count;
@@ -85,15 +89,13 @@ export class Replicas {
   #renew(place) {
     const { address, stub, openedAt } = this.#channels[place];
     const host = address.replace(/^\[|\]?:\d+$/g, "");
-    if (isIP(host) || Date.now() - openedAt < LOOKUP_MS) return;
+    if (this.#closed || isIP(host) || Date.now() - openedAt < LOOKUP_MS) return;
     this.#channels[place] = this.#open(address);
     stub.close(); // its calls in progress still finish
   }
 
   close() {
-    for (const channel of this.#channels) {
-      channel.openedAt = Infinity; // so that a call in progress opens no other
-      channel.stub.close();
-    }
+    this.#closed = true;
+    for (const { stub } of this.#channels) stub.close();
   }
 }

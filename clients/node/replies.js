@@ -3,6 +3,7 @@ import { micros } from "./requests.js";
 
 /** What a coupon's terms take off a basket, as the controller will work it out. */
 export function discountMicros(terms, basketMicros) {
+  if (terms && !("percentOff" in terms)) throw new TypeError("terms must be an offer's terms");
   const basket = micros(basketMicros ?? null, "basketMicros");
   if (!terms || basket < terms.minBasketMicros) return 0;
   const share = (BigInt(basket) * BigInt(Math.round(terms.percentOff * 1e6))) / 100_000_000n;
@@ -35,6 +36,7 @@ export function offerFrom(offer, request) {
     priceMicros: priced ? offer.price_micros : null,
     couponMicros: priced ? offer.coupon_micros : null,
     reason: word(offer.reason, "REASON_"),
+    cause: "",
     expiresAt: new Date(offer.expires_at_ms),
     shownAgain: offer.shown_again,
     arm: offer.arm,
@@ -55,7 +57,7 @@ export function cityFrom({ features, ladder_micros, menu }) {
 }
 
 /** What an engine gives when coupons stop. There is no `city` if it was never described. */
-export function baseline(city, request) {
+export function baseline(city, request, error) {
   const allows = (limit, wanted) => !limit.length || limit.includes(wanted);
   const { coupons = [], ladderMicros = [], listPriceMicros } = city ?? {};
   const eligible = coupons.findLast(
@@ -72,6 +74,7 @@ export function baseline(city, request) {
     priceMicros: basket === null ? null : basket - couponMicros,
     couponMicros,
     reason: "fallback",
+    cause: error.message,
     expiresAt: new Date(),
     shownAgain: false,
     arm: "",

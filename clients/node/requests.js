@@ -1,10 +1,14 @@
 // What a backend asks and reports, checked and put into messages. A protobuf encoder drops a field
 // that it does not know and converts a value of the wrong type, so nothing reaches one unchecked.
+import { inspect } from "node:util";
 
 const MAX_MICROS = 1e15;
 
 /** `given` with its keys in camelCase. The protos' snake_case is taken too, and any other refused. */
 export function fieldsOf(given, known) {
+  if (typeof given !== "object" || !given) {
+    throw new TypeError(`expected an object of ${known.join(", ")}; not ${inspect(given)}`);
+  }
   const fields = {};
   for (const [key, value] of Object.entries(given)) {
     const name = key.replace(/_(.)/g, (_, letter) => letter.toUpperCase());
@@ -23,9 +27,24 @@ export function micros(value, name) {
   if (value === undefined) return undefined;
   const amount = typeof value === "bigint" ? Number(value) : value;
   if (!(Number.isInteger(amount) && amount >= 0 && amount <= MAX_MICROS)) {
-    throw new TypeError(`${name} must be a whole number from 0 to ${MAX_MICROS}, not ${JSON.stringify(amount)}`);
+    throw new TypeError(`${name} must be a whole number from 0 to ${MAX_MICROS}, not ${inspect(amount)}`);
   }
   return amount;
+}
+
+export function milliseconds(value, name) {
+  if (!(typeof value === "number" && value >= 1 && value < 2 ** 31)) {
+    throw new TypeError(`${name} must be a number of milliseconds, at least 1; not ${inspect(value)}`);
+  }
+  return value;
+}
+
+export function addresses(given, name) {
+  const listed = [given].flat();
+  if (!listed.length || !listed.every((each) => typeof each === "string" && /^(?!https?:\/)./.test(each))) {
+    throw new TypeError(`${name} must be an address such as 'host:50051', or an array; not ${inspect(given)}`);
+  }
+  return listed;
 }
 
 function listOf(check, values, name) {

@@ -54,9 +54,7 @@ class Admission:
             except InputError as error:
                 settled[row] = error
         if self._city.menu.form == "basket" and NO_BASKET in self._baskets:
-            cause = (
-                f"the coupons of city {self._city.name!r} depend on the basket: give basket_micros"
-            )
+            cause = f"the coupons of city {self._city.name!r} depend on the basket, so give one"
             for row, basket in enumerate(self._baskets):
                 if basket == NO_BASKET:
                     settled.setdefault(row, InputError(cause))

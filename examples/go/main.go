@@ -28,6 +28,9 @@ func main() {
 	features := couponry.Features{"visits": 3, "channel": "app"}
 	offer, err := client.Allocate(ctx, city, couponry.Customer{ID: id, Features: features, BasketMicros: &basket})
 	check(err)
+	if offer.Cause != nil {
+		log.Print(offer.Cause)
+	}
 	fmt.Println(offer.Reason, "pays", float64(basket-offer.Terms.DiscountMicros(basket))/1e6)
 
 	// A real backend stores the token with the order, and reports from a durable queue.

@@ -11,6 +11,7 @@ const client = new Client({
 const basketMicros = 16_000_000;
 const features = { visits: 3, channel: "app" };
 const offer = await client.allocate(city, { customerId, features, basketMicros });
+if (offer.cause) console.warn(offer.cause);
 console.log(offer.reason, "pays", (basketMicros - discountMicros(offer.terms, basketMicros)) / 1e6);
 
 // A real backend stores the token with the order, and reports from a durable queue.

@@ -151,7 +151,7 @@ def test_price_is_unknown_until_the_basket_is(driver, wiretap):
     unsized = {"customer_id": "c", "features": {}, "eligible_coupons": ["five"]}
     offer = driver("allocate", city="till", customers=[unsized])
     assert (offer["coupon_name"], offer["price_micros"]) == ("five", None)
-    assert "give basket_micros" in driver("allocate", city="shop", customers=[unsized])["message"]
+    assert "depend on the basket" in driver("allocate", city="shop", customers=[unsized])["message"]
 
 
 def test_client_starts_to_pack_by_itself_and_follows_a_deploy(
@@ -210,6 +210,7 @@ def test_fallback_is_the_baseline_and_only_on_request(driver, wiretap, code):
 
     def terms(offer):
         assert (offer["reason"], offer["token"]) == ("fallback", "")
+        assert "spoilt" in offer["cause"] or "deadline" in offer["cause"].lower()
         return offer["coupon_name"], offer["price_micros"], offer["coupon_micros"]
 
     connect(driver, wiretap, timeout_ms=150, fallback=True)
@@ -221,6 +222,30 @@ def test_fallback_is_the_baseline_and_only_on_request(driver, wiretap, code):
     limited = unsized | {"eligible_prices_micros": [8 * M, 12 * M]}
     offers = driver("batch", city="town", customers=[unsized, limited])
     assert list(map(terms, offers)) == [("16", 16 * M, 0), ("12", 12 * M, 4 * M)]
+
+
+def test_closed_client_says_so_and_does_not_fall_back(driver, wiretap):
+    connect(driver, wiretap, fallback=True)
+    assert allocate(driver)["cause"] == ""
+    driver("shut")
+    assert "the client is closed" in allocate(driver)["message"]
+    report = {"purchase_id": "p", "offer_token": "t"}
+    assert "the client is closed" in driver("purchase", report=report)["message"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [({"engines": ["http://127.0.0.1:1"]}, "host:50051"), ({"timeout_ms": -1}, "timeout")],
+)
+def test_settings_that_could_only_fall_back_are_refused(driver, settings, cause):
+    usual = {"engines": [free_address()], "controllers": [free_address()], "timeout_ms": 100}
+    assert cause in driver("connect", **usual | settings, fallback=True)["message"]
+
+
+def test_address_of_the_wrong_role_is_named(driver, wiretap):
+    wiretap.meddle = lambda _, context: context.abort(grpc.StatusCode.UNIMPLEMENTED, "Not found!")
+    connect(driver, wiretap, fallback=True)
+    assert f"swapped? Asked {wiretap.address}" in allocate(driver)["message"]
 
 
 def test_calls_take_turns_over_the_engines_with_tls_and_a_key(driver, locked):

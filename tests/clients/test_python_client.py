@@ -1,4 +1,5 @@
 import asyncio
+import pickle
 import subprocess
 import sys
 import threading
@@ -8,7 +9,7 @@ import grpc
 import pytest
 
 import couponry
-from couponry import AsyncClient, Client, Credentials, InputError
+from couponry import AsyncClient, CallError, Client, Credentials, InputError, Purchase
 from couponry.config import SecurityConfig
 from tests.support.stack import free_address
 
@@ -25,7 +26,18 @@ ROOT = Path(__file__).parents[2]
             lambda client: client.allocate("town", "c", {}, basket=float("nan")),
             "basket is a number",
         ),
-        (lambda client: client.allocate("town", "c", {}, eligible_coupons="ten"), "list of names"),
+        (lambda client: client.allocate("town", "c", {}, eligible_coupons="ten"), "must be a list"),
+        (lambda client: client.allocate("town", "c", {}, eligible_prices=10), "must be a list"),
+        (lambda client: client.allocate("town", "\ud800", {}), "not valid Unicode"),
+        (lambda client: client.allocate("town", "c", {}, timeout="1"), "number of seconds"),
+        (lambda client: client.allocate_batch("town", ["ann", "bo"]), "row 0: each row is a Cus"),
+        (lambda client: client.report_purchases(Purchase("p", "t")), "row 0: each row is a Pur"),
+        (lambda client: client.report_purchases([{"id": "p", "token": "t"}]), "the keys .'id'"),
+        (lambda client: client.report_purchases([("p", "t"), ("q", "t", -1)]), "row 1: basket"),
+        (lambda _: Client(None), "engine is an address"),
+        (lambda _: AsyncClient(controller=[]), "controller is an address"),
+        (lambda _: Client(report_timeout=None), "report_timeout is a positive"),
+        (lambda _: Client(credentials="key"), "must be a Credentials"),
         (lambda client: client.report_purchase(4, "token"), "purchase_id must be a str"),
         (lambda client: client.report_refund("r", "p", "1,5"), "not '1,5'"),
     ],
@@ -33,6 +45,29 @@ ROOT = Path(__file__).parents[2]
 def test_argument_of_the_wrong_type_is_named(call, cause):
     with Client(free_address(), free_address()) as client, pytest.raises(InputError, match=cause):
         call(client)
+
+
+def test_rows_given_as_dicts_are_read_by_their_keys(wiretap):
+    with Client(wiretap.address, wiretap.address, timeout=20) as client:
+        (offer,) = client.allocate_batch(
+            "shop", [{"basket": 40, "features": {}, "customer_id": "c"}]
+        )
+        row = {"offer_token": offer.token, "purchase_id": "by-keys"}
+        assert client.report_purchases([row])[0].status == "recorded"
+
+
+def test_failure_can_cross_to_another_process():
+    error = pickle.loads(pickle.dumps(CallError(grpc.StatusCode.NOT_FOUND, "no city")))
+    assert (error.code, str(error)) == (grpc.StatusCode.NOT_FOUND, "NOT_FOUND: no city")
+
+
+def test_async_client_in_a_second_event_loop_names_the_cause():
+    client = AsyncClient(free_address(), timeout=0.01, fallback=True)
+    with asyncio.Runner() as first:
+        assert first.run(client.allocate("town", "c", {})).reason == "fallback"
+        with pytest.raises(InputError, match="one event loop"):
+            asyncio.run(client.allocate("town", "c", {}))
+        first.run(client.close())
 
 
 def test_key_read_from_a_file_loses_its_newline():

@@ -128,7 +128,7 @@ def test_longest_menu_logs_its_last_coupon_as_eligible(engine):
 
 def test_bad_basket_or_coupon_is_named_and_spares_the_rest(engine):
     causes = {
-        "depend on the basket: give basket_micros": {},
+        "depend on the basket, so give one": {},
         "between 0 and 1000000000, but basket_micros is -1": {"basket_micros": -1},
         f"basket_micros is {2**63 - 1}": {"basket_micros": 2**63 - 1},
         "no coupon 'Five'; did you mean 'five'": FIVE | {"eligible_coupons": ["Five"]},

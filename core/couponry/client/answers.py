@@ -35,6 +35,8 @@ class Offer:
     shown_again: bool
     terms: Coupon | None = None
     """None only for a fallback in a city that the client has never reached."""
+    cause: str = ""
+    """For a fallback, the error that it stands in for."""
 
     @property
     def coupon_name(self) -> str:
@@ -79,12 +81,13 @@ def offer_from(offer: engine_pb2.Offer, request: engine_pb2.AllocateRequest) -> 
     )
 
 
-def fallback_offer(terms: Coupon | None, basket_micros: int | None) -> Offer:
+def fallback_offer(terms: Coupon | None, basket_micros: int | None, cause: Exception) -> Offer:
     price = coupon = None
     if basket_micros is not None:
         discount = terms.discount_micros(basket_micros) if terms else 0
         price, coupon = _amount(basket_micros - discount), _amount(discount)
-    return Offer("", price, coupon, 0.0, 0.0, "", "", datetime.now(UTC), FALLBACK, False, terms)
+    now = datetime.now(UTC)
+    return Offer("", price, coupon, 0.0, 0.0, "", "", now, FALLBACK, False, terms, str(cause))
 
 
 def outcome_from(outcome: controller_pb2.Outcome) -> Outcome:

@@ -14,8 +14,9 @@ import grpc
 from couponry.client.answers import Offer, Outcome
 from couponry.client.backend import BaseClient
 from couponry.client.channels import AsyncReplicas, CallError
-from couponry.client.conversation import Question, ResultT, Row, Server, Steps, batches
+from couponry.client.conversation import PurchaseRow, Question, ResultT, Row, Server, Steps, batches
 from couponry.client.questions import Customer, Features, Money, Purchase
+from couponry.errors import InputError
 from couponry.v1.engine_pb2 import DescribeCityResponse
 
 _Answer = Offer | CallError
@@ -34,6 +35,13 @@ class AsyncClient(BaseClient):
         self._replicas: dict[Server, AsyncReplicas[Any]] = {}
         self._waiting: dict[str, list[_Waiter]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
+        self._loop: asyncio.AbstractEventLoop | None = None
+
+    def _check_usable(self) -> None:
+        super()._check_usable()
+        self._loop = self._loop or asyncio.get_running_loop()
+        if self._loop is not asyncio.get_running_loop():
+            raise InputError("an AsyncClient belongs to one event loop: make another for this one")
 
     async def allocate(
         self,
@@ -48,13 +56,13 @@ class AsyncClient(BaseClient):
         timeout: float | None = None,
     ) -> Offer:
         """Get an offer. Its `timeout`, error or cancellation touches no other call of its batch."""
+        self._check_usable()
         talk, loop = self._conversation, asyncio.get_running_loop()
         limits = eligible_coupons, eligible_prices
         question = talk.question(
             city, Customer(customer_id, features, basket, offer_token, *limits)
         )
-        seconds = talk.timeout if timeout is None else timeout
-        waiter = _Waiter(question, loop.time() + seconds, loop.create_future())
+        waiter = _Waiter(question, loop.time() + talk.seconds(timeout), loop.create_future())
         if not self._waiting:
             loop.call_soon(self._depart)
         self._waiting.setdefault(city, []).append(waiter)
@@ -85,9 +93,7 @@ class AsyncClient(BaseClient):
         purchase = Purchase(purchase_id, offer_token, basket, discount)
         return (await self.report_purchases([purchase]))[0]
 
-    async def report_purchases(
-        self, purchases: Iterable[Purchase | tuple[str, str]]
-    ) -> list[Outcome]:
+    async def report_purchases(self, purchases: Iterable[PurchaseRow]) -> list[Outcome]:
         return await self._run(self._conversation.report_purchases(purchases))
 
     async def report_refund(
@@ -99,6 +105,7 @@ class AsyncClient(BaseClient):
         """Wait for the offers that are on their way, and then disconnect."""
         self._depart()
         await asyncio.gather(*self._tasks, return_exceptions=True)
+        self._closed = True
         for replicas in self._replicas.values():
             await replicas.close()
 
@@ -137,6 +144,7 @@ class AsyncClient(BaseClient):
                 await self._run(talk.keep_up(city, talk.timeout))
 
     async def _run(self, steps: Steps[ResultT]) -> ResultT:
+        self._check_usable()
         try:
             call = next(steps)
             while True:

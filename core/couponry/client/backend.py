@@ -8,11 +8,12 @@ from typing import Any, ClassVar, Self
 
 from couponry.client.answers import Offer, Outcome
 from couponry.client.channels import CallError, Replicas
-from couponry.client.conversation import Conversation, ResultT, Row, Server, Steps
+from couponry.client.conversation import Conversation, PurchaseRow, ResultT, Row, Server, Steps
 from couponry.client.credentials import Credentials
-from couponry.client.questions import Customer, Features, Money, Purchase
+from couponry.client.questions import Customer, Features, Money, Purchase, addresses
 from couponry.config import load_config
 from couponry.config.servers import dialled
+from couponry.errors import InputError
 from couponry.v1.controller_pb2_grpc import ControllerServiceStub
 from couponry.v1.engine_pb2 import DescribeCityResponse
 from couponry.v1.engine_pb2_grpc import EngineServiceStub
@@ -37,13 +38,23 @@ class BaseClient:
         fallback: bool = False,
     ) -> None:
         """With `fallback`, a customer gets the baseline when no engine answers."""
-        self._addresses = {"engine": engine, "controller": controller}
+        self._addresses = {
+            "engine": addresses(engine, "engine"),
+            "controller": addresses(controller, "controller"),
+        }
+        if not isinstance(credentials, Credentials | None):
+            raise InputError("credentials must be a Credentials, such as Credentials(key=...)")
+        self._closed = False
         self._credentials = credentials or Credentials()
         self._conversation = Conversation(timeout, report_timeout, fallback)
         self._start()
 
     def _start(self) -> None:
         raise NotImplementedError
+
+    def _check_usable(self) -> None:
+        if self._closed:
+            raise InputError("the client is closed")
 
     @classmethod
     def from_config(cls, file: str | Path, **options: Any) -> Self:
@@ -73,14 +84,16 @@ class Client(BaseClient):
         offer_token: str = "",
         eligible_coupons: Iterable[str] = (),
         eligible_prices: Iterable[Money] = (),
+        timeout: float | None = None,
     ) -> Offer:
         """Get an offer. With the token of the customer's unexpired offer, get that one again."""
-        talk, deadline = self._conversation, time.monotonic() + self._conversation.timeout
+        talk, seconds = self._conversation, self._conversation.seconds(timeout)
+        deadline = time.monotonic() + seconds
         limits = eligible_coupons, eligible_prices
         question = talk.question(
             city, Customer(customer_id, features, basket, offer_token, *limits)
         )
-        (answer,) = self._run(talk.offers([question], talk.timeout, alone=True))
+        (answer,) = self._run(talk.offers([question], seconds, alone=True))
         if isinstance(answer, Offer):
             self._run(talk.keep_up(city, deadline - time.monotonic()))
         if isinstance(answer := talk.settled(question, answer), CallError):
@@ -105,7 +118,7 @@ class Client(BaseClient):
         """`basket` is the whole order. Give `discount` if it was less than the terms give."""
         return self.report_purchases([Purchase(purchase_id, offer_token, basket, discount)])[0]
 
-    def report_purchases(self, purchases: Iterable[Purchase | tuple[str, str]]) -> list[Outcome]:
+    def report_purchases(self, purchases: Iterable[PurchaseRow]) -> list[Outcome]:
         """Report each `Purchase` or (id, token). After a `CallError`, send them all again."""
         return self._run(self._conversation.report_purchases(purchases))
 
@@ -116,6 +129,7 @@ class Client(BaseClient):
         return self._run(self._conversation.report_refund(refund_id, purchase_id, amount))
 
     def close(self) -> None:
+        self._closed = True
         for replicas in self._replicas.values():
             replicas.close()
 
@@ -126,6 +140,7 @@ class Client(BaseClient):
         self.close()
 
     def _run(self, steps: Steps[ResultT]) -> ResultT:
+        self._check_usable()
         try:
             call = next(steps)
             while True:

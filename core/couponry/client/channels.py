@@ -44,6 +44,9 @@ class CallError(Exception):
         super().__init__(f"{code.name}: {message}")
         self.code, self.message = code, message
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.code, self.message)
+
 
 def open_channel(address: str, credentials: Credentials, api: Any = grpc) -> Any:
     """Open a channel with `api`, which is `grpc` or `grpc.aio`."""
@@ -98,6 +101,8 @@ class _Attempts:
             return pause
         if code.name in _UNANSWERED:
             message = f"no answer from {', '.join(self._addresses)}: {message}"
+        elif code.name == "UNIMPLEMENTED":
+            message += f" Are engines and controllers swapped? Asked {', '.join(self._addresses)}."
         raise CallError(code, message) from None
 
 

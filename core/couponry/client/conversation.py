@@ -6,9 +6,10 @@ Each operation is a generator of `Steps`: it yields a `Call`, is sent the reply 
 
 import math
 import time
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import grpc
@@ -25,7 +26,8 @@ from couponry.v1 import engine_pb2 as pb
 
 ResultT = TypeVar("ResultT")
 Server = Literal["engine", "controller"]
-Row = Customer | tuple[str, Features]
+Row = Customer | tuple[str, Features] | Mapping[str, Any]
+PurchaseRow = Purchase | tuple[str, str] | Mapping[str, Any]
 
 _BATCH_ROWS, _BATCH_BYTES = 256, MAX_MESSAGE_BYTES // 2
 # A city is described again this often, and sooner after a sign of a deploy.
@@ -64,8 +66,13 @@ class _City:
 
 class Conversation:
     def __init__(self, timeout: float, report_timeout: float, fallback: bool) -> None:
-        self.timeout, self._report_timeout, self._fallback = timeout, report_timeout, fallback
+        self.timeout, self._fallback = questions.seconds(timeout, "timeout"), fallback
+        self._report_timeout = questions.seconds(report_timeout, "report_timeout")
         self._cities: dict[str, _City] = {}
+
+    def seconds(self, timeout: float | None) -> float:
+        """One call's timeout. It may be what is left of a deadline that has just passed."""
+        return self.timeout if timeout is None else questions.seconds(timeout, "timeout", -math.inf)
 
     def question(self, city: str, customer: Customer) -> Question:
         request, known = questions.allocate_request(city, customer), self._cities.get(city)
@@ -111,16 +118,16 @@ class Conversation:
             return answer
         request = question.request
         if (city := self._cities.get(request.city)) and city.description:
-            return city.description.baseline(request)
+            return city.description.baseline(request, answer)
         has_basket = request.HasField("basket_micros")
-        return fallback_offer(None, request.basket_micros if has_basket else None)
+        return fallback_offer(None, request.basket_micros if has_basket else None, answer)
 
     def allocate_batch(self, city: str, rows: Iterable[Row]) -> Steps[list[Offer | CallError]]:
-        customers = [row if isinstance(row, Customer) else Customer(*row) for row in rows]
+        customers = questions.each_row(Customer, rows, lambda customer: customer)
         if len(customers) > _BATCH_ROWS:
             self._cities.setdefault(questions.text(city, "city"), _City())
             yield from self.keep_up(city, self.timeout)
-        asked = [self.question(city, customer) for customer in customers]
+        asked = questions.each_row(Customer, customers, partial(self.question, city))
         answers: list[Offer | CallError] = []
         try:
             for batch in batches(asked, [question.request.ByteSize() for question in asked]):
@@ -153,10 +160,8 @@ class Conversation:
                 city.description = Description(reply)
         return reply
 
-    def report_purchases(
-        self, purchases: Iterable[Purchase | tuple[str, str]]
-    ) -> Steps[list[Outcome]]:
-        rows = [questions.purchase_message(Purchase(*purchase)) for purchase in purchases]
+    def report_purchases(self, purchases: Iterable[PurchaseRow]) -> Steps[list[Outcome]]:
+        rows = questions.each_row(Purchase, purchases, questions.purchase_message)
         outcomes: list[Outcome] = []
         for start in range(0, len(rows), MAX_BATCH):
             request = controller_pb2.ReportPurchasesRequest(

@@ -70,7 +70,7 @@ class Description:
         except struct.error:
             return self._floats(*[math.nan if value is None else value for value in values])
 
-    def baseline(self, request: AllocateRequest) -> Offer:
+    def baseline(self, request: AllocateRequest, cause: Exception) -> Offer:
         """What an engine gives when coupons stop."""
         menu, ladder = self._menu, self.message.ladder_micros
         names, prices = request.eligible_coupons, request.eligible_prices_micros
@@ -81,4 +81,4 @@ class Description:
         ]
         basket = request.basket_micros if request.HasField("basket_micros") else None
         coupon = menu.coupons[max(allowed, default=menu.baseline)]
-        return fallback_offer(coupon, to_micros(menu.list_price) or basket)
+        return fallback_offer(coupon, to_micros(menu.list_price) or basket, cause)

@@ -1,10 +1,10 @@
 """What a backend asks and reports, checked and put into messages."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from decimal import Decimal
-from numbers import Integral
-from typing import NamedTuple
+from numbers import Integral, Real
+from typing import Any, NamedTuple, TypeVar
 
 from couponry.errors import InputError
 from couponry.formats.schema import MAX_EXACT
@@ -38,6 +38,40 @@ class Purchase(NamedTuple):
     discount: Money | None = None
 
 
+RowT = TypeVar("RowT", Customer, Purchase)
+MadeT = TypeVar("MadeT")
+
+
+def each_row(kind: type[RowT], rows: Iterable[Any], make: Callable[[RowT], MadeT]) -> list[MadeT]:
+    """Apply `make` to each row, which may be a tuple or a dict. An error names its row."""
+    made, listed = [], _listed(rows, f"the {kind.__name__.lower()}s")
+    for number, row in enumerate(listed):
+        try:
+            made.append(make(row if isinstance(row, kind) else _as(kind, row)))
+        except InputError as error:
+            raise InputError(f"row {number}: {error}" if len(listed) > 1 else str(error)) from None
+    return made
+
+
+def _as(kind: type[RowT], row: Any) -> RowT:
+    with suppress(TypeError):
+        if isinstance(row, Mapping):
+            return kind(**row)
+        if not isinstance(row, str | bytes):
+            return kind(*row)
+    given = f"the keys {list(row)}" if isinstance(row, Mapping) else f"this {type(row).__name__}"
+    raise InputError(
+        f"each row is a {kind.__name__}, or a tuple or dict of {', '.join(kind._fields)}; "
+        f"not {given}"
+    )
+
+
+def _listed(values: Iterable[Any], name: str) -> list[Any]:
+    if isinstance(values, str | bytes) or not hasattr(values, "__iter__"):
+        raise InputError(f"{name} must be a list, not one {type(values).__name__}")
+    return list(values)
+
+
 def allocate_request(city: str, customer: Customer) -> AllocateRequest:
     """All of a request but its features."""
     customer_id, _, basket, token, coupons, prices = customer
@@ -46,11 +80,9 @@ def allocate_request(city: str, customer: Customer) -> AllocateRequest:
         request.basket_micros = micros(basket, "basket")
     if token:
         request.offer_token = text(token, "offer_token")
-    if isinstance(coupons, str):
-        raise InputError(f"eligible_coupons is a list of names, not the one text {coupons!r}")
-    for name in coupons:
+    for name in _listed(coupons, "eligible_coupons"):
         request.eligible_coupons.append(text(name, "a coupon's name"))
-    for price in prices:
+    for price in _listed(prices, "eligible_prices"):
         request.eligible_prices_micros.append(micros(price, "an eligible price"))
     return request
 
@@ -95,7 +127,24 @@ def refund_message(refund_id: str, purchase_id: str, amount: Money | None) -> co
 def text(value: object, name: str) -> str:
     if not isinstance(value, str):
         raise InputError(f"{name} must be a str, not {type(value).__name__}")
+    if not value.isascii() and value.encode(errors="ignore").decode() != value:
+        raise InputError(f"{name} is not valid Unicode: {value[:40]!r}")
     return value
+
+
+def seconds(value: float, name: str, above: float = 0) -> float:
+    if isinstance(value, bool) or not (isinstance(value, Real) and value > above):
+        raise InputError(f"{name} is a positive number of seconds, not {value!r}")
+    return float(value)
+
+
+def addresses(given: str | Iterable[str], name: str) -> list[str]:
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    listed: list[Any] = list(given) if several else [given]
+    for address in listed or [given]:
+        if not (address and isinstance(address, str)) or address.startswith(("http:/", "https:/")):
+            raise InputError(f"{name} is an address like host:50051, or a list; not {address!r}")
+    return listed
 
 
 def micros(amount: Money, name: str) -> int:

@@ -14,6 +14,7 @@ const shown = (offer, later) =>
         price_micros: offer.priceMicros,
         coupon_micros: offer.couponMicros,
         reason: offer.reason,
+        cause: offer.cause,
         shown_again: offer.shownAgain,
         conversion: offer.conversion,
         model_version: offer.modelVersion,
@@ -28,6 +29,7 @@ const commands = {
     client = new Client({ ...options, ...Object.fromEntries(files), serverName: tls && "couponry" });
     return {};
   },
+  shut: () => (client.close(), {}),
   describe: async ({ city }) => (await client.describeCity(city)).coupons.map(({ name }) => name),
   allocate: async ({ city, customers, later }) => shown(await client.allocate(city, customers[0]), later),
   batch: async ({ city, customers }) => (await client.allocateBatch(city, customers)).map((offer) => shown(offer)),

@@ -25,6 +25,9 @@ class PythonDriver:
         options = {"credentials": credentials, "timeout": timeout_ms / 1000, "fallback": fallback}
         self._client = self._kind(engines, controllers, **options)
 
+    def shut(self):
+        self._done(self._client.close())
+
     def describe(self, city):
         return [coupon.name for coupon in self._done(self._client.describe_city(city)).menu.coupons]
 
@@ -64,7 +67,7 @@ def _shown(offer, later=()):
     if isinstance(offer, Exception):
         code = offer.code.name if isinstance(offer, CallError) else "INVALID_ARGUMENT"
         return {"code": code, "message": str(offer)}
-    same = "token", "coupon_name", "reason", "shown_again", "conversion", "model_version"
+    same = "token", "coupon_name", "reason", "cause", "shown_again", "conversion", "model_version"
     return {name: getattr(offer, name) for name in same} | {
         "price_micros": None if offer.price is None else offer.price * 10**6,
         "coupon_micros": None if offer.coupon is None else offer.coupon * 10**6,

@@ -8,6 +8,15 @@ await client.reportPurchase({ purchaseId: "p", offerToken: offer.token, discount
 for (const answer of await client.allocateBatch("town", [])) {
   (answer instanceof CallError ? answer.code : answer.couponName).toUpperCase();
 }
+interface Traits {
+  visits: number;
+  channel?: string;
+}
+const traits: Traits = { visits: 1 };
+await client.allocate("town", { customerId: "c", features: traits, eligibleCoupons: ["ten"] as const });
+await client.allocate("town", { customerId: "c", features: new Map([["visits", 1]]) });
+// @ts-expect-error a list is no feature
+await client.allocate("town", { customerId: "c", features: { visits: [1] } });
 // @ts-expect-error the price may be unknown
 offer.priceMicros.toFixed();
 // @ts-expect-error there is no such field

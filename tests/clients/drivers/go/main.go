@@ -65,7 +65,9 @@ func run(given line) (any, error) {
 	var results []any
 	switch given.Command {
 	case "connect":
-		connect(given)
+		return object{}, connect(given)
+	case "shut":
+		client.Close()
 		return object{}, nil
 	case "describe":
 		city, err := client.DescribeCity(ctx, given.City)
@@ -83,14 +85,17 @@ func run(given line) (any, error) {
 		}
 		return results, err
 	case "purchase":
-		outcome := must(client.ReportPurchases(ctx, couponry.Purchase{r.PurchaseID, r.OfferToken, r.Basket, r.Discount}))[0]
-		return object{"status": outcome.Status, "reason": outcome.Reason}, nil
+		outcomes, err := client.ReportPurchases(ctx, couponry.Purchase{r.PurchaseID, r.OfferToken, r.Basket, r.Discount})
+		if err != nil {
+			return nil, err
+		}
+		return object{"status": outcomes[0].Status, "reason": outcomes[0].Reason}, nil
 	}
 	outcome, err := client.ReportRefund(ctx, couponry.Refund{r.RefundID, r.PurchaseID, r.Amount})
 	return object{"status": outcome.Status, "reason": outcome.Reason}, err
 }
 
-func connect(given line) {
+func connect(given line) (err error) {
 	if client != nil {
 		client.Close()
 	}
@@ -103,7 +108,8 @@ func connect(given line) {
 		config.TLS = &tls.Config{RootCAs: x509.NewCertPool(), ServerName: "couponry", Certificates: []tls.Certificate{pair}}
 		config.TLS.RootCAs.AppendCertsFromPEM(must(os.ReadFile(given.TLS["authority"])))
 	}
-	client = must(couponry.Dial(config))
+	client, err = couponry.Dial(config)
+	return err
 }
 
 func shown(result couponry.Result, later []int64) object {
@@ -118,6 +124,9 @@ func shown(result couponry.Result, later []int64) object {
 		"token": offer.Token, "coupon_name": offer.Terms.Name, "price_micros": nil, "coupon_micros": nil,
 		"reason": offer.Reason, "shown_again": offer.ShownAgain, "conversion": offer.Conversion,
 		"model_version": offer.ModelVersion, "expires_at_ms": offer.ExpiresAt.UnixMilli(), "discounts": discounts,
+	}
+	if seen["cause"] = ""; offer.Cause != nil {
+		seen["cause"] = offer.Cause.Error()
 	}
 	if offer.Priced {
 		seen["price_micros"], seen["coupon_micros"] = offer.PriceMicros, offer.CouponMicros
