@@ -13,7 +13,7 @@ components:  # optional; keep this order
   # - kubernetes/retrain
   # - kubernetes/s3
 
-images:  # set newName to where you pushed each
+images:  # set newName and newTag to where you pushed each
   - {name: couponry, newName: couponry, newTag: 0.1.0}
   - {name: couponry-server, newName: couponry-server, newTag: 0.1.0}
   - {name: couponry-envoy, newName: couponry-envoy, newTag: 0.1.0}

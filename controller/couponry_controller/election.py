@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 0.5
 _PRUNE_SECONDS = 3600.0
+_STANDING_BY = "ask another"
 
 
 class Election:
@@ -33,25 +34,29 @@ class Election:
         self._catalog, self._settings = catalog, settings
         self._leader: Leader | None = None
         self._valid_until = 0.0
+        self._cause = "it is waiting for the ledger, and its log says why"
 
     @property
     def leader(self) -> Leader:
         """This controller's term. One that froze past its lease has none when it wakes."""
         if self._leader is None or self._has_run_out():
-            raise Deposed
+            raise Deposed(self._cause)
         return self._leader
 
     async def run(self, in_file: Mapping[str, Settings], trial: Trial | None) -> None:
-        last_cause = ""
         while True:
             try:
                 asked_at = time.monotonic()
                 if lease := await asyncio.to_thread(Lease.acquire, self._database, self._name):
-                    self._valid_until, last_cause = asked_at + LEASE_SECONDS, ""
+                    self._valid_until, self._cause = asked_at + LEASE_SECONDS, "ask again"
                     await self._serve_term(lease, in_file, trial)
+                elif self._cause != _STANDING_BY:
+                    self._cause = _STANDING_BY
+                    log.info("standing by")
             except Unavailable as error:
-                if str(error) != last_cause:
-                    log.warning("not leading", extra={"cause": (last_cause := str(error))})
+                if str(error) != self._cause:
+                    self._cause = str(error)
+                    log.warning("not leading", extra={"cause": self._cause})
             await asyncio.sleep(_RETRY_SECONDS)
 
     async def _serve_term(

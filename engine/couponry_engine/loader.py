@@ -55,6 +55,8 @@ class Loader:
                     log.error("city refused", extra={"city": wanted.name, "cause": str(error)})
                 if wanted.name in cities:
                     cities[wanted.name] = cities[wanted.name].on_day_of(wanted)
+        for name in state.cities.keys() - {city.name for city in snapshot.cities}:
+            log.warning("city removed, since the leader lacks it", extra={"city": name})
         state.cities = {
             city.name: cities[city.name] for city in snapshot.cities if city.name in cities
         }

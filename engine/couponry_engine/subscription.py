@@ -88,6 +88,9 @@ class Subscription:
         await old.close()
 
     def _note(self, address: str, cause: str) -> None:
+        # A write that meets a refusal loses its text. Another attempt gets it.
+        if address in self._causes and cause.endswith("Internal error from Core"):
+            return
         if self._causes.get(address) != cause:
             self._causes[address] = cause
             log.warning("no stream", extra={"controller": address, "cause": cause})

@@ -150,11 +150,15 @@ def _count(tally: _Tally, gaps: FeatureGaps) -> None:
     for reason, count in enumerate(np.bincount(np.frombuffer(tally.reasons, np.int8)).tolist()):
         if count:
             metrics.OFFERS.labels(city, tally.arm.name, reason_name(reason)).inc(count)
+    # Until a model takes a feature, none of its categories is known, and that is no fault.
+    modelled = [arm.predictor.model.schema.places for arm in tally.city.arms if arm.predictor]
     for place in np.flatnonzero(tally.missing).tolist():
-        name, count = features[place].name, int(tally.missing[place])
-        metrics.MISSING.labels(city, name).inc(count)
-        if absent := count - tally.unknown[name]:
+        name = features[place].name
+        absent = int(tally.missing[place]) - tally.unknown[name]
+        unknown = tally.unknown[name] * any(name in places for places in modelled)
+        if absent:
             gaps.missing[name] += absent
-    for name, count in tally.unknown.items():
-        metrics.UNKNOWN.labels(city, name).inc(count)
-        gaps.unknown[name] += count
+        if unknown:
+            gaps.unknown[name] += unknown
+            metrics.UNKNOWN.labels(city, name).inc(unknown)
+        metrics.MISSING.labels(city, name).inc(absent + unknown)

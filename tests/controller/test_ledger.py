@@ -201,7 +201,12 @@ def test_backup_restores_totals_and_duplicate_detection(database, store, request
 
 @pytest.mark.parametrize(
     "url",
-    ["postgresql://u:hunter2%zz@h/d", "postgresql://u:a@hunter2@h/d", "host=db password=hunter2"],
+    [
+        "postgresql://u:hunter2%zz@h/d",
+        "postgresql://u:a@hunter2@h/d",
+        "host=db password=hunter2",
+        "postgresql://u:hunter2/x@127.0.0.1/d",
+    ],
 )
 def test_bad_url_does_not_show_its_password(url):
     with pytest.raises(InputError) as refusal:

@@ -68,6 +68,8 @@ def test_start_of_day_is_a_local_time(tmp_path, written):
         ("[cities.'../x']\nmodel = 'm'", "not a valid name"),
         ("[cities.b]\nmodel = 'm'", "give a budget"),
         ("[engine]\nlisten = '50051'", "written host:port"),
+        ("[controller]\ndecision_retention_days = 9", r"belongs under \[engine\]"),
+        ("[engine]\ntimezone = 'UTC'", r"belongs under \[cities.NAME\]"),
         ("[engine]\nworkers = 0", "engine.workers"),
         ("[controller]\nretention_days = 5", "a retry could count twice"),
         ('salt = "C:\\Users\\x"', "single quotes"),

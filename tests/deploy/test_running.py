@@ -59,6 +59,8 @@ class Deployment:
     def __init__(self, folder):
         self.folder, self.secrets = folder, folder / "secrets"
         subprocess.run([DEPLOY / "make-secrets.sh", self.secrets], check=True)
+        monitor = self.secrets / "monitor.key"  # as it is while a key is being replaced
+        monitor.write_text(f"{monitor.read_text().strip()} {'n' * 32}\n")
         self.controllers = [Server("controller", n, folder) for n in range(2)]
         self.engines = [Server("engine", n, folder) for n in range(2)]
         self.probes = {server: free_address() for server in self.controllers + self.engines}
@@ -155,6 +157,19 @@ def test_secrets_are_private_and_never_overwritten(deployed):
     again = subprocess.run([DEPLOY / "make-secrets.sh", deployed.secrets], capture_output=True)
     assert again.returncode != 0
     assert (deployed.secrets / "backend.key").read_text().strip() == deployed.key
+
+
+def test_renewal_changes_only_the_servers_certificate(deployed, tmp_path):
+    secrets = shutil.copytree(deployed.secrets, tmp_path / "secrets")
+    before = {file.name: file.read_bytes() for file in secrets.iterdir()}
+    subprocess.run([DEPLOY / "make-secrets.sh", "--renew", secrets], check=True)
+    changed = [file.name for file in secrets.iterdir() if file.read_bytes() != before[file.name]]
+    assert changed == ["tls.crt"]
+    verify = "openssl verify -x509_strict -verify_hostname couponry -CAfile ca.crt tls.crt"
+    subprocess.run(verify.split(), cwd=secrets, check=True)
+    ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(
+        secrets / "tls.crt", secrets / "tls.key"
+    )
 
 
 def test_every_probe_passes_even_on_the_standby_controller(deployed):

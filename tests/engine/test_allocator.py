@@ -145,6 +145,14 @@ def test_new_category_beside_packed_values_is_logged_and_reported(engine, next_m
     assert engine.logged()["f_channel"].to_list() == [None, "fax", "app", "web"]
 
 
+def test_category_is_not_unknown_until_a_model_takes_its_feature(engine):
+    features = {"tier": "categorical"}
+    engine.serve(ladder=[8, 16], features=features, arms={"a": {"strategy": "adaptive"}})
+    engine.ask({"categorical": {"tier": "gold"}}, {})
+    (gaps,) = engine.traffic.drain().gaps
+    assert (gaps.missing["tier"], gaps.unknown) == (1, {})
+
+
 def test_yes_and_no_reach_the_model_and_a_segment_in_any_spelling(engine, town_model):
     bundle = Bundle.read(town_model)
 

@@ -16,7 +16,7 @@ import pytest
 from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 from grpc_health.v1.health_pb2_grpc import HealthStub
 
-from couponry import Bundle, Credentials
+from couponry import Bundle, CallError, Credentials
 from couponry.client.channels import open_channel
 from couponry.v1.controller_pb2 import ReportRefundsRequest
 from couponry.v1.controller_pb2_grpc import ControllerServiceStub
@@ -85,6 +85,8 @@ def test_database_crash_and_restart(pair, postgres):
         epoch = pair.admin.status()["epoch"]
         postgres.crash()
         time.sleep(5)  # longer than the lease
+        with pytest.raises(CallError, match=r"not the leader; .*ledger"):
+            pair.admin.status()
         postgres.start()
         seconds = seconds_until_engines_follow(pair, epoch)
     print(f"{shoppers}; new λ {seconds:.1f} s after the database was back")

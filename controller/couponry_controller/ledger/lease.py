@@ -11,8 +11,8 @@ LEASE_SECONDS = 4.0
 
 
 class Deposed(Unavailable):
-    def __init__(self) -> None:
-        super().__init__("this controller is not the leader; ask another")
+    def __init__(self, why: str = "ask another") -> None:
+        super().__init__(f"this controller is not the leader; {why}")
 
 
 @dataclass(frozen=True)

@@ -106,7 +106,10 @@ class Postgres:
         try:
             self._parameters: dict[str, Any] = {**defaults, **conninfo_to_dict(url)}
             self._parameters["client_encoding"] = "UTF8"
-            if "@" in self._parameters.get("host", ""):
+            # A bare @ or / in a password would be read, and logged, as a part of the address.
+            authority, _, rest = url.partition("://")[2].partition("/")
+            cut_short = "@" not in authority and "@" in rest.partition("?")[0]
+            if cut_short or "@" in self._parameters.get("host", ""):
                 raise psycopg.ProgrammingError
         except psycopg.Error:  # its text may quote the password
             raise InputError(

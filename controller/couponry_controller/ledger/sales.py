@@ -35,6 +35,7 @@ class Sold(NamedTuple):
     refunded_micros: int
     returned: bool
     """Refunded in full, which also takes back the discount."""
+    reported_at: float
 
 
 class _Stored(NamedTuple):
@@ -231,6 +232,7 @@ def purchases_of(database: Database, city: str, day: int) -> Iterator[list[Sold]
                 coupon_name=row.cell.coupon_name,
                 basket_micros=row.price + row.coupon,
                 discount_micros=row.coupon,
+                reported_at=row.reported_at,
                 refunded_micros=row.refunded,
                 returned=row.is_returned,
             )

@@ -79,6 +79,7 @@ class _Attempts:
     def __init__(self, addresses: list[str], first: int, timeout: float, each: float) -> None:
         self._addresses, self._first, self._each = addresses, first, each
         self._deadline, self._failures = time.monotonic() + timeout, 0
+        self._causes: dict[str, str] = {}
 
     @property
     def place(self) -> int:
@@ -91,6 +92,9 @@ class _Attempts:
     def pause_after(self, error: Any) -> float:
         """Seconds until the next attempt. Raises `CallError` if there is to be none."""
         code, message = error.code(), error.details() or ""
+        address = self._addresses[self.place]
+        if code.name != "DEADLINE_EXCEEDED" or address not in self._causes:  # the last is cut short
+            self._causes[address] = message
         self._failures += 1
         rounds, tried = divmod(self._failures, len(self._addresses))
         pause = 0.0 if tried else min(0.01 * 2 ** min(rounds - 1, 5), 0.25)
@@ -100,9 +104,11 @@ class _Attempts:
         if in_time and (code.name in _UNANSWERED or another_may_have_room):
             return pause
         if code.name in _UNANSWERED:
-            message = f"no answer from {', '.join(self._addresses)}: {message}"
+            message = "; ".join(
+                f"no answer from {at}: {cause}" for at, cause in self._causes.items()
+            )
         elif code.name == "UNIMPLEMENTED":
-            message += f" Are engines and controllers swapped? Asked {', '.join(self._addresses)}."
+            message += f" Are engines and controllers swapped? Asked {address}."
         raise CallError(code, message) from None
 
 

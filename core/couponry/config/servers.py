@@ -105,7 +105,7 @@ class SecurityConfig(Section):
     server_name: str | None = None
     """The name to expect in a server's certificate, if not the host that was dialled."""
     backend_key: str | None = None
-    """Keys that may allocate and report purchases: a file with one per line, or `env:NAME`."""
+    """Keys that may allocate and report purchases: a file or `env:NAME`, with spaces between."""
     engine_key: str | None = None
     """Keys that may subscribe as an engine."""
     operator_key: str | None = None
@@ -128,11 +128,30 @@ class SecurityConfig(Section):
         return self
 
 
+_TABLES: dict[str, type[Section]] = {
+    "controller": ControllerConfig,
+    "engine": EngineConfig,
+    "security": SecurityConfig,
+    "cities.NAME": CityConfig,
+}
+
+
 class Config(Section):
     controller: ControllerConfig = ControllerConfig()
     engine: EngineConfig = EngineConfig()
     security: SecurityConfig = SecurityConfig()
     cities: dict[Name, CityConfig] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keys_are_in_their_tables(cls, tables: Any) -> Any:
+        """A misplaced key is not to be taken for a misspelling of another."""
+        for name, section in _TABLES.items():
+            table = tables.get(name) if isinstance(tables, dict) else None
+            for key in set(table if isinstance(table, dict) else ()) - set(section.model_fields):
+                for home in (home for home, other in _TABLES.items() if key in other.model_fields):
+                    raise ValueError(f"{name}: unknown key {key!r}; it belongs under [{home}]")
+        return tables
 
     @property
     def controllers(self) -> list[str]:

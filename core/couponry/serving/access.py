@@ -38,7 +38,7 @@ class Access:
             return
         if not key:
             raise Unauthenticated("send the header 'authorization: Bearer KEY'")
-        role = self._roles.get(_digest(key))
+        role = self._roles.get(_digest(key.partition(" ")[0]))  # Prometheus sends a whole file
         if role is None:
             raise Unauthenticated("the key is not known here")
         if role not in allowed:

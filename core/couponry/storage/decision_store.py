@@ -47,8 +47,8 @@ class DecisionStore:
         """Wait for the spool to empty. What is left is sent by the next engine that uses it."""
         self._closing.set()
         self._sender.join(seconds)
-        if self._spool and self._spool.backlog().share:
-            log.warning("decisions left in the spool")
+        if self._spool and (share := self._spool.backlog().share):
+            log.warning("decisions left in the spool", extra={"share": share})
 
     def _send(self) -> None:
         while self._spool:
