@@ -69,7 +69,9 @@ def cli_page() -> Iterator[str]:
     yield (
         "# Commands\n\nEvery command takes `--json`, which prints one object on stdout; progress "
         "and warnings go to stderr. The exit code is 2 for bad input, 1 for another failure and "
-        "130 after Ctrl-C. [Tables](tables.md) has the flags that describe a file or its columns.\n"
+        "130 after Ctrl-C. [Tables](tables.md) has the flags that describe a file or its columns. "
+        "Commands that need the [config](config.md) take `--config FILE`, by default "
+        "`couponry.toml`.\n"
     )
     yield from _commands("couponry", typer.main.get_command(build()))
 
@@ -81,12 +83,14 @@ def _commands(prefix: str, group: Any) -> Iterator[str]:
             continue
         rows = []
         for option in command.params:
-            if option.name == "as_json" or option.rich_help_panel:
+            if option.name in ("as_json", "config") or option.rich_help_panel:
                 continue
             flag = option.opts[0] if option.opts[0].startswith("-") else ""
             usage = " ".join(filter(None, [flag, option.metavar])) or option.name.upper()
             shown = option.default not in (None, "") and option.default is not False
-            default = "required" if option.required else f"`{option.default}`" if shown else ""
+            # An argument that may be left out before another is parsed as the required one.
+            required = option.required if flag else not usage.startswith("[")
+            default = "required" if required else f"`{option.default}`" if shown else ""
             rows.append([f"`{usage}`", default, option.help.replace("<price>", "PRICE")])
         text, _, example = command.help.partition("Example:")
         yield (

@@ -26,7 +26,9 @@ from couponry_export.feed_gaps import Gap, find_gaps
 ROWS_IN_MEMORY, CELLS_IN_MEMORY = 200_000, 8_000_000
 _KEY = ["issuer", "serial"]
 _AMOUNTS = ["basket_micros", "discount_micros", "refunded_micros"]
-_PURCHASES = pl.Schema({**dict.fromkeys(_KEY + _AMOUNTS, pl.Int64()), "returned": pl.Boolean()})
+_PURCHASES = pl.Schema(
+    dict.fromkeys(_KEY + _AMOUNTS, pl.Int64()) | {"returned": pl.Boolean, "reported_at": pl.Float64}
+)
 _SOLD = {
     "purchases": pl.lit(1),
     "order_micros": pl.col("basket_micros"),
@@ -78,6 +80,10 @@ class Offers:
         """The latest first. None stands for every ladder."""
         self.first_at = min((file.first_at for file in latest_first), default=math.inf)
         self.last_at = max((file.last_at for file in latest_first), default=-math.inf)
+        # Every engine has written the offers from before this, unless it is behind or was killed.
+        self._written_by = self.last_at - 2 * config.engine.decision_log_seconds
+        self._unlogged: set[int] = set()
+        """The days on which purchases from before then have no decision."""
         self.strategies = {strategy for file in latest_first for strategy in file.strategies}
         self._steps, self._done = 3 * max(self._rows(self.days), 1), 0
 
@@ -139,6 +145,8 @@ class Offers:
 
     def nothing_left(self) -> NothingLogged:
         causes = ", ".join(f"{count:,} {cause}" for cause, count in self.left_out.items())
+        if self.left_out["still open"]:
+            causes += ". An offer counts once it has expired, after the city's offer_minutes"
         return NothingLogged(f"{self._city!r} has no offer to use; left out: {causes or 'none'}")
 
     def _choose(self, logged: list[int], selection: Selection) -> list[int]:
@@ -173,16 +181,25 @@ class Offers:
                 rows.write_csv(file, include_header=False)
         purchases = pl.scan_csv(path, schema=_PURCHASES, glob=False)
         kept = {name: (figure * ~pl.col("returned")).sum() for name, figure in _SOLD.items()}
+        due = (pl.col("reported_at") < self._written_by).sum()
+        unlogged = purchases.select(due).collect(engine="streaming").item()
 
         for piece in self.days[day].pieces(columns, size, self.menus):
             bought = (
                 purchases.join(piece.lazy().select(_KEY), on=_KEY, how="semi")
                 .group_by(_KEY)
-                .agg(reported=pl.len(), **kept)
+                .agg(reported=pl.len(), due=due, **kept)
                 .collect(engine="streaming")
             )
-            joined = piece.join(bought, on=_KEY, how="left")
+            unlogged -= bought["due"].sum()
+            joined = piece.join(bought.drop("due"), on=_KEY, how="left")
             yield joined.with_columns(pl.col("reported", *kept).fill_null(0))
+        if unlogged > 0 and day not in self._unlogged:
+            self._unlogged.add(day)
+            self.warnings.append(
+                f"{unlogged:,} purchases of {day_name(day)} have no logged decision: part of an "
+                "engine's log is lost, elsewhere, or still in its spool."
+            )
 
     def _rows(self, days: Iterable[int]) -> int:
         return sum(self.days[day].rows for day in days)

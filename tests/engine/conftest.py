@@ -40,9 +40,7 @@ class Engine:
         self.allocator, self.folder = Allocator(self.state, self.traffic, self.log), folder
 
     def upload(self, bundle):
-        return self.catalog.upload(
-            (bundle if isinstance(bundle, Bundle) else Bundle.read(bundle)).to_bytes()
-        )
+        return self.catalog.upload(Bundle.of(bundle).to_bytes())
 
     def snapshot(self, names=("town",), **settings):
         """With no budget among the settings, the floor is 13."""

@@ -150,6 +150,16 @@ def test_a_feed_that_hardly_ever_worked_is_a_gap(city, working, model) -> None:
     assert (gap.start, gap.end, gap.reports) == (working, 3999, 0)
 
 
+def test_purchases_whose_decisions_are_lost_are_announced(city) -> None:
+    city.add(customer_id=["a", "b"], price=[8, 16], bought=[True, True]).unlink()
+    city.add(customer_id=["c"], price=[8], bought=[True])
+    assert not exported(city)[1].warnings  # the engine may yet write them
+    city.now = 10**6
+    city.add(customer_id=["d"], price=[8], bought=[False])
+    (warning,) = exported(city)[1].warnings
+    assert warning.startswith("2 purchases of 2026-03-01 have no logged decision")
+
+
 def test_slow_nights_and_chance_are_no_gap() -> None:
     rng, moments = np.random.default_rng(0), np.arange(20_000.0)
     for _ in range(5):

@@ -347,3 +347,17 @@ def test_hillstrom_loads_as_published_without_its_other_outcomes(columns, others
     log = read(HILLSTROM, offered="segment", baseline="No E-Mail", **columns)
     assert log.features.shape == (64_000, 8) and np.bincount(log.places).min() > 21_000
     assert [warning.split("'")[1] for warning in log.warnings + check_log(log)] == others
+
+
+def test_baseline_that_costs_money_is_doubted_if_another_coupon_is_free():
+    backwards = dict(reversed(MENU.items()))
+    log = read_log(LOG, LogColumns(offered="offer", menu=backwards, basket="cart"))
+    assert "'five' comes first" in log.warnings[-1] and "Should 'none'" in log.warnings[-1]
+
+
+def test_missing_outcome_and_menu_of_names_say_what_to_give():
+    columns = {"offered": "offer", "basket": "cart"}
+    with pytest.raises(InputError, match="with --purchased"):
+        read_log(LOG.rename({"purchased": "sold"}), LogColumns(**columns, menu=MENU))
+    with pytest.raises(InputError, match="a menu is a file, or a mapping"):
+        read_log(LOG, LogColumns(**columns, menu=list(MENU)))

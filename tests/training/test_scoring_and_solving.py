@@ -199,3 +199,22 @@ def test_basket_is_found_named_or_asked_for():
 def test_ids_that_a_spreadsheet_rounded_are_announced():
     with pytest.warns(UserWarning, match="column 'customer_id': the id '1.2E\\+17'"):
         score(BUNDLE, SHOPPERS.with_columns(customer_id=pl.lit("1.2E+17")))
+
+
+def test_one_name_is_kept_as_one_column_and_profit_without_costs_is_doubted():
+    table = pl.DataFrame(np.array([[0.5, 0.4, 0.3]]), CURVES).with_columns(region=1, other=2)
+    allocation = solve(table, 9, objective="profit", keep="region")
+    assert allocation.offers.columns[:2] == ["region", "price"]
+    assert "same as revenue" in allocation.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda table: score(table, BUNDLE), "a Bundle or its folder, not DataFrame"),
+        (lambda table: solve(table, max_discount_rate="3%"), "max_discount_rate must be a number"),
+    ],
+)
+def test_argument_of_the_wrong_type_is_named(call, cause):
+    with pytest.raises(InputError, match=cause):
+        call(pl.DataFrame({"x": [1]}))

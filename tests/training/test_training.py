@@ -90,12 +90,19 @@ def test_non_monotone_share_is_counted_before_projection():
     assert any("customers off" in warning for warning in plain.manifest.metrics["warnings"])
 
 
-def test_metrics_of_pure_noise_are_not_flattered_by_fitting_or_choosing():
+@pytest.mark.parametrize("family", ["auto", "linear", "plain"])
+def test_metrics_of_pure_noise_are_not_flattered_by_fitting_or_choosing(family):
     rng = np.random.default_rng(0)
     log = city_log(8000).with_columns(purchased=rng.random(8000) < 0.3)
-    metrics = train(log).manifest.metrics
+    metrics = train(log, family=family).manifest.metrics
     assert metrics["auc"] == pytest.approx(0.5, abs=0.05)
     assert not metrics["responses_differ"]
+
+
+@pytest.mark.parametrize(("family", "differ"), [("linear", True), ("level", False)])
+def test_one_family_says_whether_responses_differ(family, differ):
+    bundle = train(city_log(8000), family=family)
+    assert bundle.manifest.metrics["responses_differ"] is differ and len(repr(bundle)) < 200
 
 
 def test_returning_customers_do_not_inflate_the_auc():

@@ -12,7 +12,7 @@ from couponry.method.ladder import Ladder
 from couponry_training.graph.assembly import separated
 from couponry_training.models.decision_value import DecisionValue
 from couponry_training.models.families import UNPERSONALISED
-from couponry_training.models.fitting import BLEND
+from couponry_training.models.fitting import BLEND, responses_differ
 from couponry_training.models.grid import at_own_position, nearest
 from couponry_training.models.learning import Learnt
 from couponry_training.models.margins import LEAST, conversions, log_losses
@@ -38,11 +38,10 @@ class Quality:
         predicted, seen = (np.bincount(places, v, len(menu)) for v in (chances, rows.outcomes))
         moved = np.abs(self._outputs[CURVE] - self._outputs[RAW_CURVE]).max(axis=1)
         shapes = {fit.name: 1.0} if fit.blend is None else fit.blend.shapes
-        alike = fit.name in (UNPERSONALISED, "level")
         return {
             "family": fit.name,
             "shape_weights": shapes or {UNPERSONALISED: 1.0},
-            "responses_differ": fit.blend.responses_differ if fit.blend else not alike,
+            "responses_differ": responses_differ(fit, self._learnt.division),
             "candidates": self._candidates(),
             "held_out_rows": len(rows),
             "auc": float(roc_auc_score(rows.outcomes, chances)),

@@ -35,13 +35,13 @@ class Scoring:
         progress: Progress = silent,
         basket: str | None = None,
     ) -> None:
-        bundle = bundle if isinstance(bundle, Bundle) else Bundle.read(os.fspath(bundle))
+        bundle = Bundle.of(bundle)
         self.model = Model(bundle, threads=pl.thread_pool_size())
         self._table = table = Table(customers, options, progress)
         self._packer, self._progress = Packer(table, self.model.schema), progress
         self._basket = _basket_column(table, bundle, basket)
         self._damaged: dict[str, str] = {}
-        names = filter(names_an_id, table.names) if keep is None else map(table.find, keep)
+        names = filter(names_an_id, table.names) if keep is None else table.find_all(keep)
         self._kept = {name: table.as_written(name) for name in names}
         curves = set(map(fold, column_names(self.model.menu)))
         if taken := [name for name in self._kept if fold(name) in curves]:

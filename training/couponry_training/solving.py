@@ -78,7 +78,7 @@ def solve(
     """
     budget = Budget(min_average_price, max_discount_rate, max_spend, objective, unit_cost, margin)
     table = Table(curves, options, progress)
-    kept = None if keep is None else [table.find(name) for name in keep]
+    kept = None if keep is None else table.find_all(keep)
     read = CurveTable.read(table, progress)
     started = time.perf_counter()
     solution = solve_budget(read.curves, read.menu, budget)
@@ -95,7 +95,7 @@ def solve(
         spend=solution.spend,
         customers=dict(zip(names, counts, strict=True)),
         solve_seconds=seconds,
-        warnings=table.warnings + read.warnings,
+        warnings=table.warnings + read.warnings + budget.warnings,
         solution=solution,
         _table=table,
         _kept=[name for name in table.names if name not in read.columns] if kept is None else kept,

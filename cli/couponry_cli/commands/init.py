@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from couponry.errors import InputError
-from couponry_cli.output import DEFAULT_CONFIG, ConfigOption, JsonFlag, print_json
+from couponry_cli.output import DEFAULT_CONFIG, ConfigOption, JsonFlag, print_json, warn
 
 if TYPE_CHECKING:
     from couponry.method.menu import Coupon, Menu
@@ -140,6 +140,8 @@ def init(
     )
     written = validate(Config, tomllib.loads(text), "the new config").cities[city]
     written.budget.rate_rule(written.menu or offered)
+    for warning in offered.warnings:
+        warn(warning)
     config.parent.mkdir(parents=True, exist_ok=True)
     config.write_text(text, encoding="utf-8")
     if as_json:

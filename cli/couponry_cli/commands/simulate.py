@@ -70,6 +70,7 @@ def simulate(
         output.print_json({"seeds": list(days), "scenarios": figures, "out": out and str(out)})
         return
     output.print_table(*day_report.table(runs))
+    print(f"\n{day_report.LEGEND}")
     if out:
         print(f"\nWrote {out}")
 

@@ -10,7 +10,11 @@ from couponry_cli import output
 from couponry_cli import table_options as tables
 from couponry_cli.flag_groups import grouped
 
-_TRENDS = {1: "responds more when it is higher", -1: "responds more when it is lower", 0: ""}
+_TRENDS = {
+    1: "responds more when it is higher",
+    -1: "responds more when it is lower",
+    0: "responds more to some values than to others",
+}
 
 
 def register(app: typer.Typer) -> None:
@@ -89,7 +93,7 @@ def train(
         what = "price" if "ladder" in metrics else "coupons"
         print(f"\nCustomers here respond to {what} much alike: expect little from personalising.")
     elif metrics["drivers"]:
-        print("\nWho responds")
+        print("\nWho responds, in the odds of buying")
         output.print_table(
             ["Feature", "Share", "A customer"],
             [
@@ -118,12 +122,12 @@ def _summary(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     )
     return [
         ("Model", metrics["family"] + blended + ", calibrated" * metrics["calibrated"]),
-        ("Held-out rows", f"{metrics['held_out_rows']:,}"),
+        ("Judged on", f"{metrics['held_out_rows']:,} rows, by models fitted without them"),
         ("AUC", f"{metrics['auc']:.3f}"),
         ("Log loss", f"{metrics['log_loss']:.4f}"),
         ("PCOC", f"{metrics['pcoc']:.3f} (predicted over observed purchases)"),
         (f"PCOC by {offer}", ", ".join(by_offer)),
-        ("Non-monotone", f"{metrics['non_monotone_share']:.1%} of curves, before projection"),
+        ("Non-monotone", f"{metrics['non_monotone_share']:.1%} of curves, which were mended"),
         ("Export", f"matches the native model to {metrics['parity_max_error']:.1e}"),
     ]
 

@@ -14,6 +14,7 @@ of `ladder`, and its `curves.npy` stacks three tables: conversions, baskets and 
 import hashlib
 import io
 import json
+import os
 import shutil
 import uuid
 import zipfile
@@ -97,6 +98,16 @@ class Bundle:
         return Bundle(self.manifest.model_copy(update={"metrics": metrics}), self.files).with_files(
             {}
         )
+
+    def __repr__(self) -> str:
+        return f"<Bundle {self.version}: {len(self.manifest.features)} features; {self.menu}>"
+
+    @classmethod
+    def of(cls, given: "str | os.PathLike[str] | Bundle") -> "Bundle":
+        """A bundle, or the one in a folder."""
+        if not isinstance(given, str | os.PathLike | Bundle):
+            raise InputError(f"a bundle is a Bundle or its folder, not {type(given).__name__}")
+        return given if isinstance(given, Bundle) else cls.read(os.fspath(given))
 
     @classmethod
     def read(cls, folder: str | Path) -> "Bundle":

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
 
 from couponry.errors import InputError
 from couponry.method.menu import Menu
@@ -23,6 +25,9 @@ class Budget:
     """For profit: the share of gross that is left after the cost of goods."""
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name != "objective" and not isinstance(value, Real | Decimal | None):
+                raise InputError(f"{name} must be a number, not {value!r}")
         rate, cap, margin = self.max_discount_rate, self.max_spend, self.margin
         if rate is not None and not 0 <= rate < 1:
             raise InputError(f"the discount rate is a share below 1, so 0.05 for 5%, not {rate}")
@@ -41,6 +46,12 @@ class Budget:
     @property
     def has_rate(self) -> bool:
         return self.min_average_price is not None or self.max_discount_rate is not None
+
+    @property
+    def warnings(self) -> list[str]:
+        if self.objective == "profit" and self.margin is None and not self.unit_cost:
+            return ["with no margin or unit cost, profit is the same as revenue"]
+        return []
 
     def rate_rule(self, menu: Menu, typical_order: float = 1.0) -> Rule:
         """The rule under the rate, which is 0 if the budget has none."""

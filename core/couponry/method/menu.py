@@ -107,7 +107,7 @@ class Menu:
             if self.form == "none" and (coupon.discounts or coupon.min_basket):
                 raise InputError(
                     f"coupon {coupon.name!r} depends on the order's size, so that must be known: "
-                    "give the basket, the amount or a list price"
+                    "give the basket, the amount or a list price (--basket, --amount, --list-price)"
                 )
             if self.list_price and coupon.min_basket > self.list_price:
                 raise InputError(
@@ -124,6 +124,16 @@ class Menu:
     def baseline(self) -> int:
         """The place of the coupon that anyone may get, and that all get when coupons stop."""
         return self.preference[0]
+
+    @property
+    def warnings(self) -> list[str]:
+        free = [each.name for each in self.coupons if not (each.discounts or each.send_cost)]
+        if not free or (baseline := self.names[self.baseline]) in free:
+            return []
+        return [
+            f"{baseline!r} comes first, so it is the baseline: everyone gets it in a pause, past "
+            f"a cap and in a holdout, and it costs money. Should {free[0]!r} come first?"
+        ]
 
     @cached_property
     def names(self) -> tuple[str, ...]:

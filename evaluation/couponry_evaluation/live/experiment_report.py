@@ -10,7 +10,10 @@ from couponry_evaluation.live.holdout import Holdout
 from couponry_evaluation.live.significance import Difference
 from couponry_evaluation.report import Grid, Report, error_bars
 
-P_NOTE = "p is Bonferroni-corrected; * marks p < 0.05."
+P_NOTE = (
+    "p is Bonferroni-corrected; * marks p < 0.05. "
+    "These tests hold for one look, on a day fixed in advance."
+)
 HOLDOUT_NOTE = (
     "Brackets are 95% intervals that stay valid however often you look. Revenue is after spend "
     "and refunds, so a return of 0 breaks even."
@@ -61,7 +64,7 @@ def write_report(result: Experiment, path: str | Path) -> None:
         for table in tables:
             report.table(*table)
     if result.comparisons:
-        report.note(f"{P_NOTE} These tests hold for one look, on a day fixed in advance.")
+        report.note(P_NOTE)
     report.write(path)
 
 
@@ -94,7 +97,7 @@ def _tables(results: Results, is_ladder: bool) -> Iterator[Grid]:
     yield Grid(["Arm", "Customers", "Conversion", money, "Revenue per customer"], rows)
     if pairs := results.comparisons:
         tests = [[p.arm, p.control, *_cells(p.conversion), *_cells(p.revenue)] for p in pairs]
-        yield Grid(["Arm", "Against", "Conversion", "z", "p", "Revenue", "t", "p"], tests)
+        yield Grid(["Arm", "Against", "Conversion lift", "z", "p", "Revenue lift", "t", "p"], tests)
 
 
 def _cells(test: Difference) -> list[str]:

@@ -75,6 +75,9 @@ class Evaluation:
     calibration_by_coupon: dict[str, list[CalibrationPoint]]
     """Each coupon's logged offers, by fifth of predicted conversion."""
 
+    def __repr__(self) -> str:
+        return f"<Evaluation: {self.summary}>"
+
 
 def evaluate(
     bundle: str | os.PathLike[str] | Bundle | None,
@@ -114,7 +117,7 @@ def evaluate(
     else:
         if family or seed:
             raise InputError("a bundle is already fitted: a family or a seed is for a log alone")
-        bundle = bundle if isinstance(bundle, Bundle) else Bundle.read(os.fspath(bundle))
+        bundle = Bundle.of(bundle)
         budget.rate_rule(menu := bundle.menu)
         rows, curves = scored(bundle, log, named, options, part(progress, 0, 0.6))
         alignment = align(menu, curves, rows, nearest_price)
@@ -185,7 +188,7 @@ def _evaluation(
     return Evaluation(
         verdict=verdict,
         summary=summary,
-        warnings=flaws + notes + log.warnings,
+        warnings=flaws + notes + log.warnings + budget.warnings,
         rows=len(log),
         skipped_rows=log.skipped,
         customers=len(log) if log.customers is None else int(log.customers.max()) + 1,

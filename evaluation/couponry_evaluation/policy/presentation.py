@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from couponry.errors import InputError
 from couponry.method.money import label
 from couponry_evaluation.policy import figures
 from couponry_evaluation.policy.comparison import Outcome
@@ -50,6 +51,8 @@ def extras_table(result: Evaluation) -> Grid:
 
 def write_report(result: Evaluation, path: str | Path) -> None:
     """Write one self-contained HTML file."""
+    if not isinstance(result, Evaluation):
+        raise InputError(f"a report is of what `evaluate` returns, not {type(result).__name__}")
     limits = result.min_average_price, result.max_discount_rate, result.max_spend
     report = Report(f"Evaluation at {_budget(*limits)}")
     report.note(result.summary, "good" if result.verdict == "gain" else "warning")
@@ -94,7 +97,7 @@ def write_report(result: Evaluation, path: str | Path) -> None:
 
 
 def _drivers(report: Report, result: Evaluation) -> None:
-    report.heading("Who responds")
+    report.heading("Who responds, in points of conversion")
     if not result.drivers:
         report.note("No feature explains much of the predicted response to any coupon.")
         return

@@ -13,11 +13,12 @@ from couponry_evaluation.simulation.results import Result
 from couponry_evaluation.simulation.scenario import Scenario
 
 _COLOURS = {"forecast": "tab:blue", "pid": "tab:orange", "fixed": "tab:gray"}
-_LEGEND = (
+LEGEND = (
     "Miss: the mean distance of the day's average price from the floor, or of its discount rate "
-    "from the limit, in points. Revenue, or another objective: against a constant λ that is as "
-    "generous. Other price: customers whose coupon is not the one that the best constant λ would "
-    "have given them."
+    "from the limit, in points. Days over: those that end past the budget, by however little. "
+    "Revenue, or another objective: against a constant λ that is as generous, so `fixed` scores "
+    "100% however far it misses. Other coupon: customers who would have had another under the "
+    "best constant λ."
 )
 
 
@@ -36,7 +37,7 @@ def table(runs: list[Simulated]) -> tuple[list[str], list[list[str]]]:
     """A header, and a row for each scenario and pacer."""
     objectives = {result.days[0].objective for run in runs for result in run.results.values()}
     objective = objectives.pop().capitalize() if len(objectives) == 1 else "Objective"
-    header = ["Scenario", "Pacer", "Miss", "Worst miss", "Days below", objective, "Other price"]
+    header = ["Scenario", "Pacer", "Miss", "Worst miss", "Days over", objective, "Other coupon"]
     capped = any(run.scenario.max_daily_spend for run in runs)
     campaign = any(run.scenario.max_total_spend for run in runs)
     rows = [
@@ -59,7 +60,7 @@ def table(runs: list[Simulated]) -> tuple[list[str], list[list[str]]]:
 
 def report(runs: list[Simulated]) -> Report:
     page = Report("Simulated days")
-    page.note(_LEGEND)
+    page.note(LEGEND)
     page.table(*table(runs))
     for run in runs:
         scenario, days = run.scenario, next(iter(run.results.values())).days

@@ -52,7 +52,8 @@ class Offered:
                 "a menu has its own baseline and costs of sending: give --menu, or --baseline and "
                 "--send-cost, not both"
             )
-        menu = columns.menu
+        if not isinstance(menu := columns.menu, str | os.PathLike | Mapping):
+            raise InputError("a menu is a file, or a mapping from each coupon's name to its terms")
         return read_coupons(menu if isinstance(menu, Mapping) else Path(os.fspath(menu)))
 
     def places(self, batch: Batch, menu: Menu) -> pl.Series:

@@ -73,6 +73,7 @@ def read_log(
     # The choice of features has told of the categories that it left out.
     doubts = [*packer.damaged.values()] if inferred else packer.warnings
     warnings = table.warnings + warnings + log.warnings + doubts
+    warnings += log.menu.warnings if log.menu else []
     log = replace(log, warnings=warnings)
     if learnable:
         _check_learnable(table, roles, log)

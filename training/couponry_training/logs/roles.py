@@ -127,14 +127,15 @@ def _price_roles(table: Table, columns: LogColumns) -> Roles:
             f"--{extra[0].replace('_', '-')} is for a log of named coupons; name their column with "
             "--offered"
         )
-    purchased = columns.purchased or "purchased"
     if columns.coupon is not None:
         coupon, given = table.find(columns.coupon), columns.list_price
         if given is None and not (given := match_column(table.names, "list_price")):
             raise InputError(
                 "a coupon needs its list price: pass --list-price, a column or an amount"
             )
-        return Roles(table.find(purchased), coupon=coupon, list_price=_list_price(table, given))
+        return Roles(
+            _outcome(table, columns.purchased), coupon=coupon, list_price=_list_price(table, given)
+        )
     if columns.list_price is not None:
         raise InputError(
             "a list price is used only with a coupon column; name it with --coupon if it holds "
@@ -151,7 +152,7 @@ def _price_roles(table: Table, columns: LogColumns) -> Roles:
     except InputError as error:
         hint = "" if columns.price else ". Name the offer's column with --price or --offered"
         raise InputError(f"{error}{hint}") from None
-    return Roles(table.find(purchased), price=price)
+    return Roles(_outcome(table, columns.purchased), price=price)
 
 
 def _menu_roles(table: Table, columns: LogColumns, menu: Menu | None) -> Roles:
@@ -189,12 +190,20 @@ def _menu_roles(table: Table, columns: LogColumns, menu: Menu | None) -> Roles:
     usual_discount = match_column(table.names, "discount") if exported and form != "none" else None
     return Roles(
         offered=offered,
-        purchased=table.find(purchased or "purchased"),
+        purchased=_outcome(table, purchased),
         list_price=None if list_price is None else _list_price(table, list_price),
         basket=table.find(columns.basket or "basket") if form == "basket" else None,
         amount=amount,
         discount=_optional(table, columns.discount) or usual_discount,
     )
+
+
+def _outcome(table: Table, name: str | None) -> str:
+    try:
+        return table.find(name or "purchased")
+    except InputError as error:
+        hint = "" if name else ". Name the outcome's column with --purchased"
+        raise InputError(f"{error}{hint}") from None
 
 
 def _optional(table: Table, name: str | None) -> str | None:

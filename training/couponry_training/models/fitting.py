@@ -54,6 +54,13 @@ class Fit:
         return cls(name, model, table, table)
 
 
+def responses_differ(fit: Fit, division: Division) -> bool:
+    """Whether rows that a model did not see bear out the differences in its shapes."""
+    counted = division.judged.weights > 0
+    alone = {fit.name: _centred(fit.judged, division)[counted]}
+    return (fit.blend or blend(alone, {fit.name: 1.0}, division.judged[counted])).responses_differ
+
+
 def families_for(family: str, rows: Rows) -> Mapping[str, float]:
     """The families to fit, each with its usual share of their blend."""
     if not rows.width:

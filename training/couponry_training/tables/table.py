@@ -6,7 +6,7 @@ column is raised only when that column is asked for.
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -45,6 +45,9 @@ class Table:
             return wanted if wanted in self._stored else find_column(self.names, wanted)
         except InputError as error:
             raise InputError(f"{self.origin}: {error}") from None
+
+    def find_all(self, wanted: str | Iterable[str]) -> list[str]:
+        return [self.find(name) for name in ([wanted] if isinstance(wanted, str) else wanted)]
 
     def heading(self, name: str) -> str:
         """A column's name with its spaces and accents as they were written."""
