@@ -31,7 +31,7 @@ __all__ = [
     "Outcome",
     "Purchase",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # A backend never loads NumPy, and `couponry --help` never loads gRPC.
 __getattr__ = exports(
