@@ -13,12 +13,13 @@ COPY . .
 RUN pip install --constraint constraints.txt .
 
 FROM libraries AS build-server
-# Debugging symbols, ONNX Runtime's second copy for C programs, tools, tests and type stubs.
+# Debugging symbols, ONNX Runtime's second copy for C programs, tools, tests, headers, type stubs,
+# and the bytecode of highlighters that nothing loads.
 WORKDIR /opt/couponry/lib/python3.11/site-packages
 RUN strip _polars_runtime*/*.so numpy/*/*.so obstore/*.so pydantic_core/*.so uvloop/*.so \
     && rm -r onnxruntime/capi/libonnxruntime.so.* onnxruntime/quantization onnxruntime/tools \
         onnxruntime/transformers numpy/tests numpy/*/tests \
-    && rm -r numpy/distutils numpy/f2py \
+    && rm -r numpy/distutils numpy/f2py numpy/_core/include pygments/lexers/__pycache__ \
     && find . -name '*.pyi' -delete
 WORKDIR /source
 COPY . .
