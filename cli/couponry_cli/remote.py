@@ -43,7 +43,7 @@ def connect(file: Path, read_only: bool = False) -> Iterator["Admin"]:
     except CallError as error:
         if error.code.name in _USERS_MISTAKES:
             raise InputError(error.message) from error
-        if "failed to connect" not in error.message:
+        if "not the leader" in error.message:  # one runs, and has said why
             raise Unavailable(error.message) from error
         tls = f", with the TLS settings of {file}" if config.security.authority else ""
         raise Unavailable(f"is a controller running{tls}? {error.message}") from error

@@ -14,4 +14,4 @@ for module in google.golang.org/grpc google.golang.org/protobuf google.golang.or
   # The version is a stand-in, as the folder replaces every one.
   go mod edit -require "$module@v1.99.0" -replace "$module=/usr/share/gocode/src/$module"
 done
-GOPROXY=off GOSUMDB=off CGO_ENABLED=0 go build -trimpath -o "$output"
+GOPROXY=off GOSUMDB=off CGO_ENABLED=0 go build -o "$output"
