@@ -30,8 +30,8 @@ def assert_drawn_as_logged(log, coupons):
     drawn = log.group_by("coupon_name").agg(pl.len(), pl.col("propensity").mean())
     assert set(drawn["coupon_name"]) == coupons
     assert drawn["propensity"].sum() == pytest.approx(1, abs=1e-4)
-    expected = drawn["propensity"].cast(pl.Float64) / drawn["propensity"].sum() * len(log)
-    assert stats.chisquare(drawn["len"], expected, sum_check=False).pvalue > 1e-5
+    chances = drawn["propensity"].cast(pl.Float64)
+    assert stats.chisquare(drawn["len"], chances / chances.sum() * len(log)).pvalue > 1e-5
 
 
 @pytest.mark.parametrize(

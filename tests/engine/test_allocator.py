@@ -92,6 +92,13 @@ def test_field_written_twice_never_reaches_another_customer():
     assert Columns.of([batch]).column("basket_micros", None) == [2, None]
 
 
+def test_malformed_map_entry_in_a_batch_is_dropped():
+    stray = b"\x1a\x06\x0a\x02x1\x18\x01"  # an entry with a third field and no value
+    whole = pb.AllocateRequest(numeric={"x0": 2}).SerializeToString()
+    numbers = Columns.of([pb.AllocateBatchRequest.FromString(framed(stray + whole))]).numbers(0)
+    assert (numbers.names, numbers.values) == (["x0"], [2])
+
+
 @pytest.mark.parametrize("size", [0, 1, 124, 125, 127, 128, 16_383, 16_384, 3_000_000])
 def test_framing_is_what_protobuf_writes(size):
     offer = pb.Offer(token="t" * size)

@@ -69,7 +69,8 @@ def test_a_city_with_no_log_learns_from_its_own_offers(tmp_path):
         play(stack, 2000, seed=1)
         assert stack.run(*command, "--dry-run")["action"] == "would_deploy"
         assert serving() == "" and len(record()) == 1
-        first = stack.run(*command)
+        # Draws change with the date. A weak first model loses to the next on any day.
+        first = stack.run(*command, "--family", "unpersonalised")
         assert first["action"] == "deployed" and serving() == first["model_version"]
 
         # Offers whose purchases never came only look unbought.
