@@ -9,6 +9,7 @@ from benchmarks.coverage import CASES, coverage, log_of, true_mix, true_sales, w
 from couponry.errors import InputError
 from couponry.method.budget import Budget
 from couponry.method.curves import Curves
+from couponry.method.ladder import Ladder
 from couponry.method.rule import Rule
 from couponry.method.solver import solve
 from couponry_evaluation.intervals import huge
@@ -154,6 +155,22 @@ def test_a_duel_measures_the_true_difference_at_equal_spend(name) -> None:
     assert abs(np.mean(errors)) < 0.75 and 0.5 < np.std(errors) < 1.5 and np.mean(gains) > 0
     same = duel_of_curves(world.menu, model, model, world.log, budget)
     assert (same.difference, same.standard_error, same.changed) == (0, 0, 0)
+
+
+def test_a_duel_is_no_surer_when_the_rare_offers_happen_not_to_sell() -> None:
+    """One offer in fifty is at 8, where the candidate would sell."""
+    ladder, rare, rng = Ladder.of([8, 16]), np.arange(2000) % 50 == 0, np.random.default_rng(0)
+    new, old = (Curves.of(ladder, np.tile([q, 0.02], (2000, 1))) for q in (0.1, 0.03))
+    offers = {"prices": np.where(rare, 8.0, 16.0), "propensities": np.where(rare, 0.02, 0.98)}
+
+    def duel(purchased):
+        log = log_of(ladder, None, purchased, **offers)
+        return duel_of_curves(ladder, new, old, log, Budget(8.0))
+
+    chances = np.where(rare, 0.065, 0.02)
+    scatter = np.std([duel(rng.random(2000) < chances).difference for _ in range(100)])
+    unlucky = duel((rng.random(2000) < chances) & ~rare)
+    assert unlucky.standard_error == pytest.approx(scatter, rel=0.25)
 
 
 @pytest.mark.parametrize("nearest", [False, True])

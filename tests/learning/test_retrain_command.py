@@ -16,7 +16,9 @@ from tests.support.stack import COUPONRY, Stack, city_table, couponry, wait_unti
 
 SHOP = SyntheticShop(features=6)
 CITY = (
-    "max_discount_rate = 0.05\noffer_minutes = 0.01\narms.main.strategy = 'adaptive'\n"
+    "max_discount_rate = 0.05\noffer_minutes = 0.01\n"
+    "arms.main = { strategy = 'adaptive', share = 0.7 }\n"
+    "arms.even = { strategy = 'random', share = 0.3 }\n"  # so that luck seldom sways a verdict
     + "".join(f"features.x{n} = 'numeric'\n" for n in range(6))
     + "".join(
         f"coupons.{name} = {{ {', '.join(f'{k} = {v}' for k, v in terms.items())} }}\n"

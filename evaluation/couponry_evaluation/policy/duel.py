@@ -4,7 +4,9 @@ Live, a pacer makes either model spend the budget exactly. So each policy is pac
 shared forecast, and what is left of their difference in spend is charged at λ.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -53,19 +55,38 @@ def duel_of_curves(menu: Menu, new: Curves, old: Curves, log: Log, budget: Budge
     rule, limits = solution.rule, limits_of(budget, evidence)
     binding = limits[-1 if rule.rate == 0 else 0]
     policies = [_paced(curves, evidence, rule, limits) for curves in rivals]
+
+    def net(sales: Sales[Any]) -> Any:
+        return worth(sales, rule) - binding.excess(sales) * solution.lam
+
     sales = [evidence.sales(policy) for policy in policies]
-    ours, theirs = (worth(s, rule) - binding.excess(s) * solution.lam for s in sales)
+    lead = net(sales[0]) - net(sales[1])
+    foreseen = _foreseen_error(evidence, policies[0] - policies[1], net)
     thin = (
         doubts.thin_overlap(evidence, policy, name)
         for policy, name in zip(policies, ("the candidate", "the serving model"), strict=True)
     )
     return Duel(
-        difference=(ours - theirs).value,
-        standard_error=(ours - theirs).standard_error,
+        difference=lead.value,
+        standard_error=max(lead.standard_error, foreseen),
         serving_value=worth(sales[1], rule).value,
         changed=float((policies[0] != policies[1]).any(axis=1).mean()),
         flaws=[*serving.flaws, *filter(None, thin)],
     )
+
+
+def _foreseen_error(evidence: Evidence, change: Floats, net: Callable[[Sales[Any]], Any]) -> float:
+    """The standard error that the forecast expects of a change of policy.
+
+    A few rare offers carry most of it. When none of them is bought, the estimate is far off and
+    the scatter that was seen is small, both at once.
+    """
+    curves = evidence.curves
+    figures = (1.0, curves.baskets, curves.discounts)
+    bought = Sales(*(evidence.at_logged(np.broadcast_to(f, change.shape)) for f in figures))
+    stakes = evidence.policy_weights(change) * (net(bought) - net(Sales(0.0, 0.0, 0.0)))
+    chances = evidence.at_logged(curves.conversions)
+    return float(np.sqrt(stakes**2 @ (chances * (1 - chances))) / len(evidence))
 
 
 def _shared_forecast(evidence: Evidence, new: Curves, old: Curves) -> Curves:
