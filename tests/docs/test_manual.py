@@ -1,4 +1,4 @@
-"""The manual's commands run, its configs load, and its links lead somewhere."""
+"""The manual's commands print what it shows, its configs load, and its links lead somewhere."""
 
 import os
 import re
@@ -14,6 +14,7 @@ import pytest
 
 from couponry import limits
 from couponry.config import Config
+from tests.docs.shown_output import matches
 from tests.support.stack import free_address
 
 ROOT = Path(__file__).parents[2]
@@ -28,53 +29,84 @@ couponry() {{
   else command couponry "$@"; fi
 }}
 """
+RUNNABLE = "sh", "python"
+OUTPUT = "text output", "text output varies"
+ALWAYS_RUN = {
+    "README.md",
+    "docs/analysts.md",
+    "docs/learning.md",
+    "docs/operations.md",
+    "docs/backends.md",
+    "docs/reference/python.md",
+}
+
+
+def all_blocks(page):
+    return re.findall(
+        r"^```([^\n]*)\n(.*?)^```$", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
 
 
 def blocks(page, *languages):
-    found = re.findall(
-        r"^```([^\n]*)\n(.*?)^```$", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    return [(language, text) for language, text in all_blocks(page) if language in languages]
+
+
+def script_of(page, printed):
+    """Return a page as a script, in which block number n prints to the file `printed`/n."""
+    engine, controller = free_address(), free_address()
+    script = PRELUDE.format(engine, controller)
+    for number, (language, text) in enumerate(all_blocks(page)):
+        text = text.replace("source .venv/bin/activate", "true")
+        text = text.replace("127.0.0.1:50051", engine).replace("127.0.0.1:50052", controller)
+        text = text.replace("Client(timeout", f"Client('{engine}', '{controller}', timeout")
+        if file := re.fullmatch(r'\w+ title="(.+)"', language):
+            script += f"cat > {file[1]} <<'END'\n{text}END\n"
+        elif language in RUNNABLE:
+            commands = text if language == "sh" else f"python - <<'END'\n{text}END\n"
+            script += f"{{\n{commands}}} >> {printed}/{number:03} 2>&1\n"
+    return f"{script}\nkill $(jobs -p) 2>/dev/null || true; wait"
+
+
+def run(script, folder):
+    """Run a script where it finds the Python examples, and return its exit code."""
+    (folder / "examples").mkdir()
+    for example in (ROOT / "examples").glob("*.py"):
+        shutil.copy(example, folder / "examples")
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    # With no buffer, results and warnings come in the order in which a terminal shows them.
+    environment = os.environ | {"PATH": path, "PYTHONUNBUFFERED": "1"}
+    shell = subprocess.Popen(
+        ["bash", "-c", script], cwd=folder, env=environment, start_new_session=True
     )
-    return [(language, text) for language, text in found if language in languages]
+    try:
+        return shell.wait(280)
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(shell.pid, signal.SIGKILL)
 
 
 @pytest.mark.parametrize(
     "page",
-    [
-        "README.md",
-        "docs/analysts.md",
-        "docs/learning.md",
-        "docs/operations.md",
-        "docs/backends.md",
-        "docs/reference/python.md",
-    ],
+    sorted(ALWAYS_RUN | {str(page.relative_to(ROOT)) for page in PAGES if blocks(page, *OUTPUT)}),
 )
-def test_page_runs_from_top_to_bottom(page, tmp_path):
-    engine, controller = free_address(), free_address()
-    script = PRELUDE.format(engine, controller)
-    assert blocks(ROOT / page, "sh")
-    for language, text in blocks(ROOT / page, "sh", "python"):
-        text = text.replace("source .venv/bin/activate", "true")
-        text = text.replace("127.0.0.1:50051", engine).replace("127.0.0.1:50052", controller)
-        text = text.replace("Client(timeout", f"Client('{engine}', '{controller}', timeout")
-        script += text if language == "sh" else f"python - <<'END'\n{text}END\n"
-    (tmp_path / "examples").mkdir()
-    shutil.copy(ROOT / "examples" / "synthetic_log.py", tmp_path / "examples")
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    with (tmp_path / "output").open("w") as output:
-        shell = subprocess.Popen(
-            ["bash", "-c", f"{script}\nkill $(jobs -p) 2>/dev/null || true; wait"],
-            cwd=tmp_path,
-            env=os.environ | {"PATH": path},
-            stdout=output,
-            stderr=output,
-            start_new_session=True,
-        )
-    try:
-        assert shell.wait(280) == 0, (tmp_path / "output").read_text()
-    finally:
-        with suppress(ProcessLookupError):
-            os.killpg(shell.pid, signal.SIGKILL)
-    assert "Traceback" not in (tmp_path / "output").read_text()
+def test_page_runs_from_top_to_bottom_and_prints_what_it_shows(page, tmp_path, tmp_path_factory):
+    assert blocks(ROOT / page, *RUNNABLE)
+    folder = tmp_path_factory.mktemp("printed")
+    code = run(script_of(ROOT / page, folder), tmp_path)
+    printed = {int(file.name): file.read_text("utf-8") for file in sorted(folder.iterdir())}
+    everything = "".join(printed.values())
+    assert code == 0, everything
+    assert "Traceback" not in everything, everything
+
+    differences = []
+    for number, (language, shown) in enumerate(all_blocks(ROOT / page)):
+        if language.startswith("text output"):
+            assert language in OUTPUT
+            assert number - 1 in printed, f"this output follows no block that runs:\n{shown}"
+            if not matches(shown, printed[number - 1], figures_vary=language.endswith("varies")):
+                differences.append(f"{page} shows:\n{shown}\nbut got:\n{printed[number - 1]}")
+    if differences:
+        pytest.fail("\n".join(differences), pytrace=False)
 
 
 @pytest.mark.parametrize("page", ["analysts.md", "learning.md", "operations.md"])
