@@ -1,7 +1,8 @@
 """The costs of sending offers.
 
 Each engine worker reports its running total, and the ledger books the increase since the last one.
-So a report that is lost or repeated does no harm.
+So a report that is lost or repeated does no harm, and a failover neither loses nor doubles a cost.
+A cost goes unbooked only if its worker is killed before reporting it, or stops with no leader.
 """
 
 from collections.abc import Mapping

@@ -25,6 +25,11 @@ A cap works in the same way. If 1,500 of it is neither spent nor held by open of
 20,000 customers may cost 0.075, and the table says which cost gives that. With both limits, the
 higher cost applies.
 
+The cost moves only on a change of settings or on news of spend, which is usually a purchase or a
+refund. An offer is news too if it costs something to send, or if its purchases come on later days.
+With no news the purchase feed may be down, and the cost stays where it is. With no discount on the
+menu, offers are the only spend, so a cap is then steered whatever the feed does.
+
 Nothing here does I/O or reads a clock. Times within a day are shares of that day, so a trial day of
 a few seconds behaves like a real one. The ledger's totals are the truth. The pacer's own state
 (`state`) only improves its forecasts, and it can carry on without it.

@@ -4,6 +4,9 @@ The sum is shared out so that every customer still to come gets the same allowan
 1,000 more customers today and 8,000 on later days, the rest of today may spend 1,000. This is
 worked out again from the ledger on every tick, so money that is left over or overspent moves to the
 later days by itself.
+
+The `fixed` pacer sets its cost once, from the traffic of past days. With no past days, only the
+hard stop (`Caps.reached`) keeps it within a cap.
 """
 
 import math

@@ -16,6 +16,9 @@ there is a sign of late reports. One sign is that yesterday's totals are growing
 coupons bring far fewer purchases than the model predicts. That may also be the model's fault. But
 to expect the missing purchases can only leave some budget unspent, and to write them off can spend
 it several times over.
+
+A smaller shortfall looks just like a model's error. So a small group of late purchases still makes
+the first day overspend, and so does any group in an arm with no model, which has no prediction.
 """
 
 import math
