@@ -73,8 +73,9 @@ def test_queries_name_only_metrics_and_labels_that_exist():
             known[rule["record"]] = set(rule["record"].partition(":")[0].split("_"))
 
 
-def test_runbook_lists_every_metric_with_its_labels():
-    rows = re.findall(r"^\| `(couponry_\w+)` \|(.*?)\|", RUNBOOK, re.MULTILINE)
+def test_reference_lists_every_metric_with_its_labels():
+    page = (ROOT / "docs/reference/metrics.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| `(couponry_\w+)` \|(.*?)\|", page, re.MULTILINE)
     assert {name: re.findall(r"\w+", labels) for name, labels in rows} == declared()
 
 
