@@ -1,7 +1,8 @@
 """The ledger in PostgreSQL, for any number of controllers.
 
 The writer's lock is an advisory lock that each write transaction takes first. Every call has a
-deadline, which a `Watchdog` enforces.
+deadline, which a `Watchdog` enforces. PostgreSQL also ends an abandoned statement by itself, so
+that other controllers can write.
 
 Connections are opened on the calling thread, and kept in a list between calls. psycopg-pool would
 open them in the background, where the cause of a failure never reaches the caller, and where its

@@ -1,4 +1,9 @@
-"""A folder in S3 or a compatible store."""
+"""A folder in S3 or a compatible store.
+
+A file over 5 MiB is uploaded and downloaded in parts, and an upload appears whole or not at all.
+Each request is tried three times. An attempt ends after 20 seconds of silence, or after 5 minutes
+for an upload.
+"""
 
 import errno
 import io
