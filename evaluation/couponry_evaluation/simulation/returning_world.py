@@ -16,6 +16,7 @@ from couponry_evaluation.simulation.world import reports_of
 _WARM_UP_DAYS = 60  # the fewest days that pass before the first, so that needs reach their level
 _USUAL_DAYS = 28
 _RESPONSE, _NEEDS, _BASKETS = 1, 2, 3  # the columns of `People.features`
+_RESPONSE_SPREAD = 0.6  # `ReturningShop` multiplies the response by exp(0.6) per unit of its column
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,14 @@ class _Kind:
     shop: ReturningShop
     people: People
     ids: range
+    feature_shares: dict[str, float]
 
 
 class ReturningWorld:
     """Call `past_orders` once, and then `begin_day` and `end_day` in turn.
 
-    The system under test sees only ids and baskets. It never sees the customers' features.
+    The system under test sees ids, baskets and the scenario's `request_features`. It never sees
+    the features that the customers' demand follows from.
     """
 
     def __init__(self, scenario: Scenario, seed: int) -> None:
@@ -43,7 +46,8 @@ class ReturningWorld:
             x = people.features.T
             size = (x[_NEEDS] + x[_BASKETS]) / np.sqrt(2)
             x[_RESPONSE] = np.sqrt(1 - visible**2) * x[_RESPONSE] - visible * size
-            self._kinds.append(_Kind(kind.shop, people, range(start, stop)))
+            x[_RESPONSE] += np.log(kind.response) / _RESPONSE_SPREAD
+            self._kinds.append(_Kind(kind.shop, people, range(start, stop), kind.features))
 
     def past_orders(self) -> tuple[Ints, Floats, Floats]:
         """Play the days before the first, with no coupons.
@@ -89,7 +93,8 @@ class ReturningWorld:
         known = Curves.of(MENU, np.zeros(truth.conversions.shape), baskets)
         waits = rng.standard_exponential((2, len(ids)))
         reports = reports_of(scenario, times, ranks, waits, regret, rng)
-        return Customers(Visits(times, ids, known, np.zeros(len(ids))), truth, luck, *reports)
+        sent = {name: self._draw_feature(name, ids) for name in scenario.request_features}
+        return Customers(Visits(times, ids, known, np.zeros(len(ids)), sent), truth, luck, *reports)
 
     def end_day(self, customers: Customers, coupon_indexes: Ints) -> None:
         """Let the visitors who got these coupons buy, wait or go elsewhere."""
@@ -99,3 +104,9 @@ class ReturningWorld:
             rows = (ids >= kind.ids.start) & (ids < kind.ids.stop)
             who = ids[rows] - kind.ids.start
             kind.shop.settle(kind.people, who, coupon_indexes[rows], bought[rows], self._rng)
+
+    def _draw_feature(self, name: str, ids: Ints) -> Floats:
+        shares = np.concatenate(
+            [np.full(len(kind.ids), kind.feature_shares.get(name, 0.0)) for kind in self._kinds]
+        )
+        return (self._rng.random(len(ids)) < shares[ids]).astype(np.float32)

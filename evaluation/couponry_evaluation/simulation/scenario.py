@@ -106,10 +106,15 @@ class Returning(Section):
     """By how much an order with a coupon lowers their log-odds of buying with none."""
     response_in_history: float = Field(default=0.8, ge=0, le=1)
     """The correlation between responding to coupons, and placing few and small orders."""
+    response: float = Field(default=1.0, gt=0, le=100)
+    """The factor on the effect of coupons on their log-odds of buying."""
+    features: dict[str, Annotated[float, Field(ge=0, le=1)]] = {}
+    """Features of 0 or 1 that requests carry, and the share of their visits on which each is 1."""
 
     @property
     def shop(self) -> ReturningShop:
-        return ReturningShop(**self.model_dump(exclude={"share", "response_in_history"}))
+        of_the_people = {"share", "response_in_history", "response", "features"}
+        return ReturningShop(**self.model_dump(exclude=of_the_people))
 
 
 class Change(Section):
@@ -244,6 +249,11 @@ class Scenario(Section):
         dated = self.weekly_traffic or self.max_total_spend or self.returning
         return _MONDAY.toordinal() if dated else self.past_days + 1
 
+    @property
+    def request_features(self) -> list[str]:
+        """The names of the features that returning customers' requests carry."""
+        return sorted({name for kind in self.returning or () for name in kind.features})
+
     def changed(self, **settings: Any) -> "Scenario":
         """Return a validated copy with other values for some keys."""
         return validate(Scenario, _overlaid(self.model_dump(), settings), "scenario")
@@ -267,6 +277,8 @@ class Scenario(Section):
         if self.returning:
             settings |= {"model": None, "coupons": table_of(MENU.coupons), "form": MENU.form}
             settings |= {"history": True, "horizon_days": self.horizon_days or None}
+            if self.request_features:
+                settings["features"] = dict.fromkeys(self.request_features, "numeric")
             if self.holdout:
                 held_out = {"strategy": "holdout", "share": self.holdout}
                 settings["arms"] = {ARM: arm | {"share": 1 - self.holdout}, HOLDOUT: held_out}

@@ -5,7 +5,7 @@ The world knows what every offer is truly worth, on its day and ever after. So t
 coupons is a sum over the offers that were made, and has no noise from who happened to buy.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -68,10 +68,10 @@ class Run:
 
 
 @dataclass(frozen=True)
-class _Day:
+class PlayedDay:
     truth: Curves
     known: Floats
-    """What the engine knew of each visitor: their history features and their basket."""
+    """What the engine knew of each visitor: their features, and last their basket."""
     coupon_indexes: Ints
     orders: int
     model_version: str | None
@@ -86,25 +86,17 @@ def play_weeks(
     progress: Progress = silent,
 ) -> Run:
     """Play a scenario with returning customers. `retrain` may deploy a model on the system."""
-    world, city, days = ReturningWorld(scenario, seed), scenario.city(pacer), []
+    world, city = ReturningWorld(scenario, seed), scenario.city(pacer)
     with (
         TemporaryDirectory(prefix="couponry-simulate-") as folder,
         closing(ServiceSystem(Path(folder), scenario.first_day, None)) as system,
     ):
         system.restart(city, 0.0)
         system.import_orders(*world.past_orders())
-        for day in range(scenario.days):
-            progress(f"seed {seed}, day {day + 1} of {scenario.days}", day / scenario.days)
-            if day and day % scenario.retrain_days == 0:
-                retrain(system)
-            customers, bundle = world.begin_day(day), system.bundle
-            offered = play_day(system, day, customers, scenario.tick_seconds).coupon_indexes
-            world.end_day(customers, offered)
-            known = np.column_stack([system.history, customers.visits.curves.baskets])
-            orders = len(customers.orders(0, offered).rows)
-            later = (bundle and bundle.metrics.later_effect) or {}
-            version = bundle.version if bundle else None
-            days.append(_Day(customers.truth, known, offered, orders, version, later.get("used")))
+        days: list[PlayedDay] = []
+        for day in play_days(scenario, world, system, retrain):
+            days.append(day)
+            progress(f"seed {seed}, day {len(days)} of {scenario.days}", len(days) / scenario.days)
         try:
             result = experiment(system.finish_day(), Selection(CITY), now=system.day_end)
         except NothingLogged:
@@ -116,7 +108,28 @@ def play_weeks(
     return Run(seed, 7 * usual_day, _judge(days, city, usual_day), for_owner(result))
 
 
-def _judge(days: list[_Day], city: CityConfig, usual_day: float) -> list[Week]:
+def play_days(
+    scenario: Scenario,
+    world: ReturningWorld,
+    system: ServiceSystem,
+    retrain: Callable[[ServiceSystem], object],
+) -> Iterator[PlayedDay]:
+    """Play the scenario's days on a system that has been started, and yield each as it ends."""
+    for day in range(scenario.days):
+        if day and day % scenario.retrain_days == 0:
+            retrain(system)
+        customers, bundle = world.begin_day(day), system.bundle
+        offered = play_day(system, day, customers, scenario.tick_seconds).coupon_indexes
+        world.end_day(customers, offered)
+        visits = customers.visits
+        known = np.column_stack([system.history, *visits.features.values(), visits.curves.baskets])
+        orders = len(customers.orders(0, offered).rows)
+        later = (bundle and bundle.metrics.later_effect) or {}
+        version = bundle.version if bundle else None
+        yield PlayedDay(customers.truth, known, offered, orders, version, later.get("used"))
+
+
+def _judge(days: list[PlayedDay], city: CityConfig, usual_day: float) -> list[Week]:
     """Sum up each week. `usual_day` is the objective of a day with no coupons."""
     truth = Curves.joined([day.truth for day in days])
     offered = np.concatenate([day.coupon_indexes for day in days])
