@@ -39,11 +39,17 @@ def test_help_and_status_load_no_numerical_library(tmp_path, arguments, code):
     assert not loaded & {"numpy", "polars", "onnxruntime", "xgboost", "scipy", "matplotlib"}
 
 
-def test_ctrl_c_is_clean(tmp_path):
+@pytest.mark.parametrize(
+    ("flags", "first_words"),
+    [([], "A synthetic shop"), (["--json"], "Training on a synthetic log")],
+)
+def test_ctrl_c_is_clean_in_the_shop_and_in_the_ladder_that_json_plays(
+    flags, first_words, tmp_path
+):
     with subprocess.Popen(
-        [*COUPONRY, "demo"], stderr=subprocess.PIPE, text=True, cwd=tmp_path
+        [*COUPONRY, "demo", *flags], stderr=subprocess.PIPE, text=True, cwd=tmp_path
     ) as demo:
-        assert "Training" in demo.stderr.readline()
+        assert first_words in demo.stderr.readline()
         demo.send_signal(signal.SIGINT)
         assert "Traceback" not in demo.communicate(timeout=60)[1]
     assert demo.returncode == 130

@@ -1,4 +1,4 @@
-"""The whole loop on a synthetic city, over real processes and gRPC: serve, retrain, serve."""
+"""The demo of the paper's ladder, over real processes and gRPC: serve, retrain, serve."""
 
 import time
 from collections.abc import Callable
@@ -11,9 +11,11 @@ from couponry.allocation.rule import Rule
 from couponry.allocation.solver import solve
 from couponry.client.backend import Client
 from couponry.client.operator import Admin
+from couponry.config import Config
 from couponry.progress import Progress
-from couponry_cli.demo.servers import CITY, FLOOR, OFFER_SECONDS, running
+from couponry_cli.demo.servers import free_addresses, running
 from couponry_cli.demo.shoppers import play_day
+from couponry_controller.leadership.leader import Trial
 from couponry_evaluation.synthetic import SyntheticCity
 from couponry_export.offers import Selection
 from couponry_learning.challenger import RetrainConfig
@@ -21,13 +23,14 @@ from couponry_learning.retraining import retrain
 from couponry_learning.training_data import FirstLog
 from couponry_training.training import train
 
+CITY, FLOOR, OFFER_SECONDS = "demo", 13.0, 1.0
 _LOG_ROWS = 3_000
 _CUSTOMERS_PER_SECOND = 3000
 _SENSITIVITY_SHIFT = 0.4  # The demo's customers are more sensitive to price than the log's.
 _ENOUGH_OF_A_DAY = 0.6  # With less than this share of a day left, the demo waits for the next.
 
 
-def run_demo(
+def run_ladder(
     folder: Path, day_seconds: float, seed: int, progress: Progress, say: Callable[[str], None]
 ) -> dict[str, Any]:
     """Return the figures of the day after retraining, with the day before under `first_day`."""
@@ -37,23 +40,40 @@ def run_demo(
     train(log, progress=progress).write(folder / "model")
 
     say("Starting a controller and two engines.")
+    controller, *engines = free_addresses(3)
+    config = _config(folder, controller, engines[0])
     with (
-        running(folder, day_seconds) as system,
-        Client(system.engines, system.config.controller.listen, timeout=10) as client,
+        running(config, engines, folder / "servers.log", Trial("demo", day_seconds)) as admin,
+        Client(engines, controller, timeout=10) as client,
     ):
-        say(f"Status page: {system.admin.status()['status_page']}")
+        say(f"Status page: {admin.status()['status_page']}")
         say("Playing a day, with an adaptive arm and customers thriftier than those in the log.")
-        first_day = _play(city, client, system.admin, rng, progress)
+        first_day = _play(city, client, admin, rng, progress)
         say("Retraining on that day's offers.")
         time.sleep(OFFER_SECONDS + 1)  # the last offers expire, and reach the decision log
         retrain_config = RetrainConfig(first_log=FirstLog(log))
-        done = retrain(
-            system.admin, system.config, Selection(CITY), retrain_config, progress=progress
-        )
+        done = retrain(admin, config, Selection(CITY), retrain_config, progress=progress)
         say(f"{done.action.replace('_', ' ').capitalize()}: {done.why}. Playing another day.")
-        last_day = _play(city, client, system.admin, rng, progress)
+        last_day = _play(city, client, admin, rng, progress)
     retraining = {"action": done.action, "why": done.why}
     return {"synthetic": True, **last_day, "first_day": first_day, "retraining": retraining}
+
+
+def _config(folder: Path, controller: str, engine: str) -> Config:
+    city = {
+        "model": str(folder / "model"),
+        "min_average_price": FLOOR,
+        "offer_minutes": OFFER_SECONDS / 60,
+        "arms": {"main": {"strategy": "adaptive"}},
+    }
+    log = {"decision_log": str(folder / "decisions"), "decision_log_seconds": 1}
+    return Config.model_validate(
+        {
+            "controller": {"listen": controller, "store": str(folder / "ledger.db")},
+            "engine": {"listen": engine, **log},
+            "cities": {CITY: city},
+        }
+    )
 
 
 def _play(
