@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 NoteOption = Annotated[str, typer.Option(help="Why, for the record of changes.")]
 
+WAIT_SECONDS = 8.0
 _BAD_INPUT_CODES = (
     "INVALID_ARGUMENT",
     "ABORTED",
@@ -25,7 +26,7 @@ _BAD_INPUT_CODES = (
 
 
 @contextmanager
-def connect(file: Path, read_only: bool = False) -> Iterator["Admin"]:
+def connect(file: Path, read_only: bool = False, wait: float = WAIT_SECONDS) -> Iterator["Admin"]:
     """Yield a client of the config's controllers, and turn its failures into exit codes.
 
     A request that is refused exits with 2. If no leader can be reached, the command exits with 1.
@@ -41,7 +42,7 @@ def connect(file: Path, read_only: bool = False) -> Iterator["Admin"]:
         else "operator"
     )
     try:
-        with Admin(config, role, wait=8) as admin:
+        with Admin(config, role, wait=wait) as admin:
             yield admin
     except CallError as error:
         if error.code.name in _BAD_INPUT_CODES:

@@ -71,6 +71,14 @@ def test_init_can_leave_out_history_the_horizon_and_the_holdout(tmp_path):
     assert (city.history, city.horizon_days, list(city.arms)) == (False, None, ["explore"])
 
 
+def test_init_declares_the_features_that_it_is_given(tmp_path):
+    arguments = "init", "--features"
+    assert "numeric" in couponry(*arguments, "age=text", cwd=tmp_path, code=2).stderr
+    couponry(*arguments, "age, home town=categorical", cwd=tmp_path)
+    city = load_config(tmp_path / "couponry.toml").cities["mycity"]
+    assert city.features == {"age": "numeric", "home town": "categorical"}
+
+
 def test_missing_config_says_how_to_get_one(tmp_path):
     assert "couponry init" in couponry("serve", cwd=tmp_path, code=2).stderr
 

@@ -1,6 +1,7 @@
 """`couponry init`."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -39,9 +40,8 @@ arms.main = {{ strategy = "ldm-ir", share = {share} }}
 _WITHOUT_MODEL = """
 # With no model yet, the city makes offers at random within its budget, which collects a training
 # log. It personalises them once `couponry retrain` or `deploy` gives it a model.
-# Put in your own coupons and features.
-[cities.{city}]
-features = {{ visits = "numeric", channel = "categorical" }}
+{reminder}[cities.{city}]
+features = {features}
 arms.explore = {{ strategy = "adaptive", share = {share} }}
 {holdout}{settings}
 {menu}
@@ -66,6 +66,7 @@ _MEANINGS = {
 }
 _EXAMPLES = {"currency": "EUR", "max_daily_spend": 5000, "objective": "profit", "margin": 0.4}
 """Settings that are written as comments if they are not given."""
+_EXAMPLE_FEATURES = {"visits": "numeric", "channel": "categorical"}
 _DEFAULT_LADDER = [8, 10, 12, 14, 16]
 _DEFAULT_RATE = 0.05
 
@@ -81,6 +82,13 @@ def init(
     ] = None,
     menu: Annotated[
         Path | None, typer.Option(metavar="FILE", help="With no bundle, its menu of coupons.")
+    ] = None,
+    features: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B=categorical",
+            help='With no bundle, the features that requests carry, or "" for none.',
+        ),
     ] = None,
     min_average_price: Annotated[
         float | None, typer.Option(metavar="P", help="Its floor; by default halfway up a ladder.")
@@ -140,6 +148,8 @@ def init(
         raise InputError(f"{config} already exists; name another file with --config")
     if model and menu:
         raise InputError("a bundle brings its own menu: give --model or --menu, not both")
+    if model and features is not None:
+        raise InputError("a bundle brings its own features: give --model or --features, not both")
     if not 0 <= holdout < 1:
         raise InputError(f"--holdout is a share from 0 to below 1, such as 0.1, not {holdout:g}")
     bundle = Bundle.read(model) if model else None
@@ -168,13 +178,19 @@ def init(
     lines = {key: _line(key, value) for key, value in settings.items() if value is not None}
     for key, example in _EXAMPLES.items():
         lines.setdefault(key, f"# {_line(key, example)}")
-    coupon_lines = (_coupon_line(name, terms) for name, terms in table_of(offered.coupons).items())
+    coupon_lines = (
+        f"coupons.{_key(name)} = {_inline(terms)}"
+        for name, terms in table_of(offered.coupons).items()
+    )
+    examples = " and ".join(["coupons"] * (not menu) + ["features"] * (features is None))
     path = Path(os.path.relpath(model, config.absolute().parent)).as_posix() if model else ""
     text = _SERVERS + (_WITH_MODEL if model else _WITHOUT_MODEL).format(
         city=_key(city),
         share=round(1 - holdout, 9),
         holdout=_HOLDOUT.format(holdout) if holdout else "",
         model=_line("model", path),
+        reminder=f"# Put in your own {examples}.\n" if examples else "",
+        features=_inline(_EXAMPLE_FEATURES if features is None else _feature_kinds(features)),
         settings="\n".join(f"{line:<34} # {_MEANINGS[key]}" for key, line in lines.items()),
         menu="\n".join(coupon_lines) if menu else f"ladder = {_DEFAULT_LADDER}",
     )
@@ -208,14 +224,20 @@ def _default_limit(menu: "Menu") -> dict[str, float]:
     return {"max_discount_rate": _DEFAULT_RATE}
 
 
+def _feature_kinds(text: str) -> dict[str, str]:
+    """Read a list such as `visits,channel=categorical`. A feature with no kind is numeric."""
+    parts = (item.partition("=") for item in text.split(",") if item.strip())
+    return {name.strip(): kind.strip() or "numeric" for name, _, kind in parts}
+
+
 def _line(key: str, value: object) -> str:
     return tomli_w.dumps({key: value}).strip()
 
 
-def _coupon_line(name: str, terms: dict[str, object]) -> str:
-    """Write a coupon on one line. Left to itself, tomli-w would give each a table of its own."""
-    inline = ", ".join(_line(term, value) for term, value in terms.items())
-    return f"coupons.{_key(name)} = " + (f"{{ {inline} }}" if inline else "{}")
+def _inline(table: Mapping[str, object]) -> str:
+    """Write a table on one line. Left to itself, tomli-w would give it a section of its own."""
+    pairs = ", ".join(_line(key, value) for key, value in table.items())
+    return f"{{ {pairs} }}" if pairs else "{}"
 
 
 def _key(name: str) -> str:

@@ -13,7 +13,7 @@ from couponry_cli.output import (
     print_json,
     print_table,
 )
-from couponry_cli.remote import connect
+from couponry_cli.remote import WAIT_SECONDS, connect
 
 # Each column's heading, its key in the status, and its format. Money follows the city's currency.
 _MONEY, _AVERAGE = "money", "average"
@@ -38,6 +38,12 @@ def register(app: typer.Typer) -> None:
 
 def status(
     city: Annotated[str, typer.Option(metavar="NAME", help="Show this city alone.")] = "",
+    wait_seconds: Annotated[
+        float,
+        typer.Option(
+            min=1, max=3600, metavar="N", help="Wait this long for a starting controller."
+        ),
+    ] = WAIT_SECONDS,
     config: ConfigOption = DEFAULT_CONFIG,
     as_json: JsonFlag = False,
 ) -> None:
@@ -47,7 +53,7 @@ def status(
     """
     from couponry.formats.status import store_text
 
-    with connect(config, read_only=True) as admin:
+    with connect(config, read_only=True, wait=wait_seconds) as admin:
         state = admin.status(city)
     if as_json:
         print_json(state)

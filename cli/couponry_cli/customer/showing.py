@@ -148,7 +148,7 @@ def _print_offer(offer: Mapping[str, Any]) -> None:
         "conversion": ("would buy", ".1%"),
         "value": (f"expected {offer['objective'] or 'revenue'}", ",.2f"),
         "cost": ("expected cost", ",.2f"),
-        "later_value": ("later value", ",.2f"),
+        "later_value": ("later value", "z,.2f"),
         "probability": ("probability", ".0%"),
     }
     coupons = offer["coupons"]
