@@ -19,18 +19,19 @@ from tests.support.stack import free_address
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-# The default ports may be in use, so every page gets free ones.
+# The default ports may be in use, so every page gets free ones. Servers start slowly beside tests.
 PRELUDE = """
 set -euo pipefail
 couponry() {{
   if [ "$1" = init ]; then
     command couponry "$@" && sed -i 's/127.0.0.1:50051/{0}/; s/127.0.0.1:50052/{1}/' couponry.toml
   elif [[ "$1" =~ ^(serve|engine|controller)$ ]]; then exec couponry "$@"
+  elif [ "$1" = status ]; then command couponry "$@" --wait-seconds 60
   else command couponry "$@"; fi
 }}
 """
 RUNNABLE = "sh", "python"
-OUTPUT = "text output", "text output varies"
+OUTPUT = re.compile(r"text output(?P<varies> varies(?P<ignored> .+)?)?")
 ALWAYS_RUN = {
     "README.md",
     "docs/analysts.md",
@@ -49,6 +50,10 @@ def all_blocks(page):
 
 def blocks(page, *languages):
     return [(language, text) for language, text in all_blocks(page) if language in languages]
+
+
+def shows_output(page):
+    return any(language.startswith("text output") for language, _ in all_blocks(page))
 
 
 def script_of(page, printed):
@@ -87,7 +92,7 @@ def run(script, folder):
 
 @pytest.mark.parametrize(
     "page",
-    sorted(ALWAYS_RUN | {str(page.relative_to(ROOT)) for page in PAGES if blocks(page, *OUTPUT)}),
+    sorted(ALWAYS_RUN | {str(page.relative_to(ROOT)) for page in PAGES if shows_output(page)}),
 )
 def test_page_runs_from_top_to_bottom_and_prints_what_it_shows(page, tmp_path, tmp_path_factory):
     assert blocks(ROOT / page, *RUNNABLE)
@@ -101,9 +106,11 @@ def test_page_runs_from_top_to_bottom_and_prints_what_it_shows(page, tmp_path, t
     differences = []
     for number, (language, shown) in enumerate(all_blocks(ROOT / page)):
         if language.startswith("text output"):
-            assert language in OUTPUT
+            kind = OUTPUT.fullmatch(language)
+            assert kind, language
             assert number - 1 in printed, f"this output follows no block that runs:\n{shown}"
-            if not matches(shown, printed[number - 1], figures_vary=language.endswith("varies")):
+            ignored = (kind["ignored"] or "").split()
+            if not matches(shown, printed[number - 1], bool(kind["varies"]), ignored):
                 differences.append(f"{page} shows:\n{shown}\nbut got:\n{printed[number - 1]}")
     if differences:
         pytest.fail("\n".join(differences), pytrace=False)

@@ -23,7 +23,7 @@ def test_output_may_differ_in_what_changes_from_run_to_run(shown, printed):
 
 
 def test_figures_may_differ_only_where_the_page_says_so():
-    printed = TABLE.replace("1,200 (+3.5%)", "987 (-12.0%)")
+    printed = " 50% day 1 of 2\n" + TABLE.replace("1,200 (+3.5%)", "987 (-12.0%)")
     assert matches(TABLE, printed, figures_vary=True)
     assert not matches(TABLE, printed)
 
@@ -41,6 +41,11 @@ def test_figures_may_differ_only_where_the_page_says_so():
 )
 def test_other_words_or_lines_do_not_match(printed):
     assert not matches(TABLE, printed, figures_vary=True)
+
+
+def test_words_may_differ_only_as_the_page_lists_them():
+    assert matches(TABLE, TABLE.replace("main", "held"), ignored=["main|held"])
+    assert not matches(TABLE, TABLE.replace("main", "other"), ignored=["main|held"])
 
 
 def test_dots_in_a_line_do_not_reach_into_the_next():
