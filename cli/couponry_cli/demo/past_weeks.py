@@ -76,9 +76,9 @@ def play_past_weeks(
         closing(ServiceSystem(folder, first_day, None)) as system,
         closing(connect(store)) as database,
     ):
+        records = LeaderRecords(database, system)
         if city_days.load(database, CITY, range(first_day, first_day + 1)):
             raise InputError(f"the city {CITY!r} has had its weeks; begin again with a new ledger")
-        records = LeaderRecords(database, system)
         system.restart(city, 0.0)
         records.launch(city, today.start - scenario.days * DAY_SECONDS)
         earlier_orders = world.past_orders()

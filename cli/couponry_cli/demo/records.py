@@ -35,6 +35,8 @@ class LeaderRecords:
     """No controller may be running on the ledger, since this takes the leader's lease."""
 
     def __init__(self, database: Database, system: ServiceSystem) -> None:
+        if database.is_claimed():
+            raise InputError("a controller is running on this ledger; stop the servers first")
         database.claim()
         lease = Lease.acquire(database, _AUTHOR)
         assert lease, "SQLite gives the lease at once"
