@@ -20,7 +20,7 @@ from couponry_cli.output import progress
 from couponry_evaluation.simulation import load_scenario
 from couponry_evaluation.simulation.returning_world import ReturningWorld
 
-SHOP = load_scenario("demo-shop", days=42, weekly_traffic=None)
+SHOP = load_scenario("demo-shop", customers=13_000, days=42, weekly_traffic=None)
 SEED = 0
 
 

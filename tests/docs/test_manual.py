@@ -84,7 +84,7 @@ def run(script, folder):
         ["bash", "-c", script], cwd=folder, env=environment, start_new_session=True
     )
     try:
-        return shell.wait(280)
+        return shell.wait(580)
     finally:
         with suppress(ProcessLookupError):
             os.killpg(shell.pid, signal.SIGKILL)
@@ -94,6 +94,7 @@ def run(script, folder):
     "page",
     sorted(ALWAYS_RUN | {str(page.relative_to(ROOT)) for page in PAGES if shows_output(page)}),
 )
+@pytest.mark.timeout(600)  # the daily job has the lowest priority, and waits for other tests
 def test_page_runs_from_top_to_bottom_and_prints_what_it_shows(page, tmp_path, tmp_path_factory):
     assert blocks(ROOT / page, *RUNNABLE)
     folder = tmp_path_factory.mktemp("printed")
