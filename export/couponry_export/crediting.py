@@ -76,8 +76,8 @@ def with_outcomes(draws: pl.DataFrame, orders: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def with_later_orders(draws: pl.DataFrame, orders: pl.DataFrame) -> pl.DataFrame:
-    """Add the sums of the customer's other orders, from each draw until its `horizon_end`."""
+def later_orders(draws: pl.DataFrame, orders: pl.DataFrame, end: pl.Expr) -> pl.DataFrame:
+    """Return the sums of the customer's other orders, from each draw until the time `end`."""
     sums = pl.col(SUMS)
     running = orders.filter(pl.col("orders") > 0).select(
         "customer_id", "ordered_at", sums.cum_sum().over("customer_id")
@@ -94,12 +94,10 @@ def with_later_orders(draws: pl.DataFrame, orders: pl.DataFrame) -> pl.DataFrame
         )
         return found.sort("index").select(sums.fill_null(0))
 
-    ends = draws.select("draw", "horizon_end")
-    own = orders.join(ends, "draw").filter(pl.col("ordered_at") < pl.col("horizon_end"))
+    ends = draws.select("draw", end=end)
+    own = orders.join(ends, "draw").filter(pl.col("ordered_at") < pl.col("end"))
     own = ends.join(own.group_by("draw").agg(sums.sum()), "draw", "left", maintain_order="left")
-    later = before(pl.col("horizon_end")) - before(pl.col("offered_at"))
-    later -= own.select(sums.fill_null(0))
-    return draws.hstack(later.select(pl.all().name.prefix("later_")))
+    return before(end) - before(pl.col("offered_at")) - own.select(sums.fill_null(0))
 
 
 class Reconciliation:

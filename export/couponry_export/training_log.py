@@ -18,13 +18,14 @@ from couponry_export.feed_gaps import in_gaps
 from couponry_export.layouts import layout_for, money
 from couponry_export.offers import ONLY_COUPON_ORDERS, Offers, Selection
 from couponry_export.spill import Spill
+from couponry_training.logs.named_columns import LATER_GROSS, LATER_GROSS_EARLY, LATER_SPEND
 
 REASONS = [reason_name(number) for number in Reason.values() if number != REASON_UNSPECIFIED]
 DRAWN = "allocated", "store_unavailable"
 """The reasons of the offers that an arm's strategy chose."""
 _RANDOMISED = pl.col("strategy").is_in(["random", "adaptive"])
 _PERSON_DAY = ["customer_id", "day"]
-_LATER = "later_gross", "later_spend"
+_LATER = LATER_GROSS, *LATER_GROSS_EARLY.values(), LATER_SPEND
 _MUCH_CORRECTED = 0.05  # the share of gross from which a correction for refunds gets a warning
 
 
@@ -58,6 +59,11 @@ class TrainingLog:
         self._layout = layout_for(logged.menus[0])
         self.settle_minutes = logged.wait_seconds / 60
         self.horizon_days = logged.horizon(horizon_days)
+        self._later_days: dict[int, str] = {}
+        """The column of later gross for each number of days."""
+        if horizon := self.horizon_days:
+            early = {days: name for days, name in LATER_GROSS_EARLY.items() if days < horizon}
+            self._later_days = early | {horizon: LATER_GROSS}
         self.warnings, self.left_out = logged.warnings, logged.left_out
         self.gaps = logged.gaps()
         for gap in self.gaps:
@@ -197,14 +203,16 @@ class TrainingLog:
         )
         explained = orders.join(fates, _PERSON_DAY, "left").join(of_draws, "draw", "left")
         self._books.add(explained.with_columns(cause=cause.otherwise("of_draw")), rows)
-        if not self.horizon_days:
-            return rows
-        end = calendar.end_of(pl.col("day") + self.horizon_days)
         # A ledger that nobody has written to since some time knows nothing of the days after it.
         known_until = min(logged.closed_by, max(logged.last_at, logged.orders.last_report))
-        rows = crediting.with_later_orders(rows.with_columns(horizon_end=end), orders)
-        is_over = pl.max_horizontal("horizon_end", "window_end") <= known_until
-        return rows.with_columns(pl.when(is_over).then(pl.col("^later_.*$")))
+        for days in self._later_days:
+            end = calendar.end_of(pl.col("day") + days)
+            is_over = rows.select(pl.max_horizontal(end, "window_end") <= known_until).to_series()
+            later = crediting.later_orders(rows, orders, end)
+            rows = rows.hstack(
+                later.select(pl.when(is_over).then(pl.all()).name.prefix(f"{days}_"))
+            )
+        return rows
 
     def _own_columns(self) -> dict[str, pl.Expr]:
         """Return the log's columns, apart from the customer and the features."""
@@ -217,8 +225,12 @@ class TrainingLog:
         total = pl.sum_horizontal(pl.lit(0, pl.Float32), *kept.values())
         total = pl.when(total.is_between(1e-9, 0.9999)).then(total).otherwise(1)
         has_money = not menus[0] or menus[0].form != "none"
-        gross = money("later_gross") if has_money else pl.col("later_orders").cast(pl.Float64)
-        later = dict(zip(_LATER, (gross, money("later_discount")), strict=True))
+        later = {
+            name: money(f"{days}_gross") if has_money else pl.col(f"{days}_orders").cast(pl.Float64)
+            for days, name in self._later_days.items()
+        }
+        if self.horizon_days:
+            later[LATER_SPEND] = money(f"{self.horizon_days}_discount")
         return {
             "day": pl.col("day") if is_trial else (pl.col("day") - FIRST_REAL_DAY).cast(pl.Date),
             "offered_at": pl.col("offered_at"),
@@ -227,7 +239,7 @@ class TrainingLog:
             "orders": pl.col("orders").cast(pl.Int32),
             "amount": money("gross").clip(0),
             "discount": money("discount"),
-            **(later if self.horizon_days else {}),
+            **later,
             "propensity": pl.col("propensity") / total,
             **{column: probability / total for column, probability in kept.items()},
         }

@@ -137,7 +137,7 @@ def compare_models(
         new, old = new.limited(is_offered[None]), old.limited((is_known & is_offered)[None])
     later, earlier = (LaterEffect.stored_in(each.metrics) for each in (candidate, serving))
     judge = earlier if new.later is None else later
-    earnings = compare_policies(menu, new, old, log, budget, judge.standard_error if judge else 0)
+    earnings = compare_policies(menu, new, old, log, budget, judge.used_error if judge else 0)
 
     priced = log.on_menu(menu)
     rows = PropensityWeighting.of(log, Grid.of(log, menu)).rows(log)
@@ -196,11 +196,9 @@ def _with_training_level(
 
 
 def _knows_more_of_later(later: LaterEffect | None, earlier: LaterEffect | None) -> bool:
-    """Whether the candidate's later effect differs from the serving model's beyond its error."""
-    return (
-        later is not None
-        and abs(later.shrunk - (earlier.shrunk if earlier else 0)) > later.standard_error
-    )
+    """Whether the candidate's later effect differs from the serving model's by half its error."""
+    change = abs(later.used - (earlier.used if earlier else 0)) if later else 0.0
+    return later is not None and change > later.used_error / 2
 
 
 def _clustered_mean(values: Floats, customers: Ints) -> Difference:

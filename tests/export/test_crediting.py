@@ -75,7 +75,12 @@ def test_an_order_is_credited_once_though_offers_last_weeks_and_cities_share_it(
 
     log, _ = exported(city, horizon_days=28)
     assert log.select("amount", "later_gross").rows() == [(100, 20), (20, 100)]
-    assert exported(city, horizon_days=29)[0]["later_gross"].to_list() == [20, None]
+    longer = exported(city, horizon_days=29)[0]
+    assert longer["later_gross"].to_list() == [20, None]
+    assert longer.select("^later_gross_.*$").to_dict(as_series=False) == {
+        "later_gross_3d": [0, 100],
+        **{f"later_gross_{days}d": [20, 100] for days in (7, 14, 28)},
+    }
     assert exported(city, since="2026-03-02")[0]["amount"].to_list() == [20]
 
 

@@ -9,7 +9,9 @@ from couponry.formats.bundle import Bundle
 from couponry.formats.model import Model
 from couponry_evaluation.returning import MARGIN, MENU, SHOPS, People
 from couponry_training.logs import LogColumns, read_log
-from couponry_training.models.later import LaterEffect, find_later_effect
+from couponry_training.logs.later_orders import with_later_orders
+from couponry_training.models.later import find_later_effect
+from couponry_training.models.later_prior import over_the_horizon
 from couponry_training.training import train
 
 WAITING = SHOPS["mostly wait"]
@@ -59,7 +61,7 @@ def test_rows_whose_horizon_is_not_over_still_teach_todays_effect(log, bundle):
     assert bundle.metrics.later_effect["rows"] == len(log.filter(pl.col("day") < 56 - 14))
 
 
-def test_a_log_shorter_than_the_horizon_gives_todays_answer_and_says_so(log):
+def test_a_log_of_three_days_gives_todays_answer_and_says_so(log):
     young = train(
         log.filter(pl.col("day") < 3), **WAITING.columns, horizon_days=14, family="linear"
     )
@@ -69,9 +71,38 @@ def test_a_log_shorter_than_the_horizon_gives_todays_answer_and_says_so(log):
         train(log[:3000].drop("day"), **WAITING.columns | {"date": ""}, horizon_days=14)
 
 
-def test_weak_evidence_is_shrunk_toward_no_later_effect():
-    assert LaterEffect(28, -0.6, 0.15, 1).shrunk == pytest.approx(-0.55, abs=0.02)
-    assert -0.2 < LaterEffect(28, -0.6, 0.5, 1).shrunk < 0
+def test_a_log_of_ten_days_already_counts_the_orders_that_were_brought_forward():
+    rows = WAITING.log(40_000, 10, np.random.default_rng(4))
+    found = train(rows, **WAITING.columns, horizon_days=28, family="linear").metrics.later_effect
+    people = People.drawn(5000, np.random.default_rng(5))
+    visit = people.features, people.traits
+    today = WAITING.curves(*visit, 50 * np.exp(0.3 * people.features[:, 3] + 0.08)).gross
+    true = WAITING.later(*visit, people.is_changed)[:, 2].sum() / (today[:, 2] - today[:, 0]).sum()
+    assert (found["days"], found["rows"]) == (7, len(rows.filter(pl.col("day") < 3)))
+    assert found["high"] < 0 and found["used"] == pytest.approx(true, abs=0.15) and true < -0.4
+
+
+def test_a_log_with_only_the_whole_horizons_sum_gives_a_like_estimate(log, bundle):
+    read = read_log(log, LogColumns(**WAITING.columns))
+    sums = with_later_orders(read, MENU, 14).later_gross
+    rows = log.with_columns(later_gross=pl.Series(sums).fill_nan(None))
+    found = train(rows, **WAITING.columns, horizon_days=14, family="linear").metrics.later_effect
+    by_spans = bundle.metrics.later_effect
+    assert found["days"] == 14 and found["low"] < by_spans["estimate"] < found["high"] < 0
+    assert by_spans["standard_error"] < found["standard_error"]
+
+
+def test_weak_evidence_is_shrunk_toward_no_later_effect_and_strong_evidence_is_not():
+    def used(ends, estimates, error):
+        return over_the_horizon(ends, np.array(estimates), np.eye(len(estimates)) * error**2).mean
+
+    spans = 3, 7, 14, 28
+    assert used([28], [-0.6], 0.15) == pytest.approx(-0.52, abs=0.01)
+    assert used([28], [-0.6], 0.5) == pytest.approx(-0.13, abs=0.01)
+    assert used(spans, [-0.2], 0.04) == pytest.approx(-0.34, abs=0.01)
+    assert used(spans, [-0.2], 0.2) == pytest.approx(-0.09, abs=0.01)
+    # Neither of the prior's two shapes is like this one.
+    assert used(spans, [0.1, -0.3, 0.4, -0.5], 0.005) == pytest.approx(-0.3, abs=0.01)
 
 
 @pytest.mark.parametrize(("name", "warns"), [("mostly wait", True), ("never wait", False)])

@@ -8,11 +8,11 @@ from couponry.allocation.curves import terms_of
 from couponry.allocation.menu import Menu
 from couponry.arrays import Floats
 from couponry.errors import InputError
-from couponry_training.logs.log import Log
+from couponry_training.logs.log import EARLY_DAYS, Log
 
 
 def with_later_orders(log: Log, menu: Menu, horizon_days: float) -> Log:
-    """Return the log with `later_gross` and `later_spend`, unless it has them already.
+    """Return the log with its later orders, unless it has them already.
 
     With a horizon of 28 days, an offer on day 3 is followed by the customer's rows of days 4 to 31.
     If the log ends before day 31, what followed is not known, and the row gets NaN.
@@ -29,13 +29,15 @@ def with_later_orders(log: Log, menu: Menu, horizon_days: float) -> Log:
     customers = np.unique(log.customer_keys, return_inverse=True)[1]
     keys = customers * (days.max() + horizon_days + 1) + days
     order = keys.argsort()
-    first, last = (np.searchsorted(keys[order], keys + n, side="right") for n in (0, horizon_days))
+    first = np.searchsorted(keys[order], keys, side="right")
 
-    def later(values: Floats) -> Floats:
+    def later(values: Floats, span: float = horizon_days) -> Floats:
         totals = np.append(0, values[order].cumsum())
-        return np.where(days + horizon_days <= days.max(), totals[last] - totals[first], np.nan)
+        last = np.searchsorted(keys[order], keys + span, side="right")
+        return np.where(days + span <= days.max(), totals[last] - totals[first], np.nan)
 
     priced = log.on_menu(menu)
     gross = log.purchased * 1.0 if priced.amounts is None else np.nan_to_num(priced.amounts)
     spend = priced.discounts_given + terms_of(menu).sending[0, priced.coupon_indexes]
-    return replace(log, later_gross=later(gross), later_spend=later(spend))
+    early = np.column_stack([later(gross, n if n < horizon_days else np.inf) for n in EARLY_DAYS])
+    return replace(log, later_gross=later(gross), later_gross_early=early, later_spend=later(spend))

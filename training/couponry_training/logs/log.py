@@ -16,6 +16,9 @@ from couponry_training.fingerprints import fingerprint_of
 FEW_OFFERS = 30
 """With fewer offers than this, a coupon's or a price's conversion is a guess."""
 
+EARLY_DAYS = 3, 7, 14, 28
+"""Later orders are also counted up to each of these days that comes before the horizon's end."""
+
 _MAX_WEIGHT = 20  # times the mean weight, so that a few rare offers cannot decide a check
 
 
@@ -70,6 +73,8 @@ class Log:
     later_gross: Floats | None = None
     """What the customer ordered after the row's day and within the horizon, or NaN if that is not
     over. It counts orders if the menu has no amounts. See `later_orders.with_later_orders`."""
+    later_gross_early: Floats | None = None
+    """The same for the first days of the horizon, with a column for each of `EARLY_DAYS`."""
     later_spend: Floats | None = None
     weights: Floats | None = None
     """How much each row counts in training. Retraining gives old rows less weight."""
@@ -98,6 +103,7 @@ class Log:
             "weights": lambda part, _: np.ones(len(part)),
             "orders": lambda part, _: part.purchased * 1.0,
             "later_gross": lambda part, _: np.full(len(part), np.nan),
+            "later_gross_early": lambda part, _: np.full((len(part), len(EARLY_DAYS)), np.nan),
             "later_spend": lambda part, _: np.full(len(part), np.nan),
         }
         fields: dict[str, Any] = {}

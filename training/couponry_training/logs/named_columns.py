@@ -11,6 +11,7 @@ import polars as pl
 
 from couponry.allocation.menu import Menu
 from couponry_training.logs.dates import date_type
+from couponry_training.logs.log import EARLY_DAYS
 from couponry_training.logs.roles import Roles, is_exported
 from couponry_training.tables import Table
 from couponry_training.tables.names import match_column
@@ -18,6 +19,7 @@ from couponry_training.tables.parts import Batch
 from couponry_training.tables.table import NUMBER
 
 LATER_GROSS, LATER_SPEND = "later_gross", "later_spend"
+LATER_GROSS_EARLY = {days: f"{LATER_GROSS}_{days}d" for days in EARLY_DAYS}
 _PRICE_COLUMN = re.compile(r"p_(\d+(\.\d+)?)")
 _ROUNDING = 0.02  # Probabilities that were rounded may add up to this much more than 1.
 
@@ -42,7 +44,7 @@ class NamedColumns:
             offers = {m[0]: float(m[1]) for name in free if (m := _PRICE_COLUMN.fullmatch(name))}
         offers = offers if len(offers) > 1 else {}
         exported = is_exported(table)
-        wanted = [LATER_GROSS, LATER_SPEND, *["orders"] * exported]
+        wanted = [LATER_GROSS, *LATER_GROSS_EARLY.values(), LATER_SPEND, *["orders"] * exported]
         wanted += ["offered_at"] * (exported or bool(offers))
         found = {usual: name for usual in wanted if (name := match_column(free, usual))}
         unused = ["day", "amount", "discount"] if exported else [roles.date] * bool(offers)
@@ -69,6 +71,10 @@ class NamedColumns:
         for usual in fields.keys() - {"offered_at"}:
             wrong = fields[usual].is_infinite().fill_null(False)
             batch.refuse(self.fields[usual], wrong, "the number must be finite")
+        if LATER_GROSS in fields:
+            unknown = np.full(len(offers), np.nan)
+            early = [fields.pop(name, unknown) for name in LATER_GROSS_EARLY.values()]
+            fields["later_gross_early"] = pl.Series(np.column_stack(early))
         if not self.probabilities:
             return fields
         for name in self.probabilities:

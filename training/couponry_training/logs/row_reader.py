@@ -118,6 +118,7 @@ class RowReader:
             orders=arrays.get("orders"),
             horizon_days=self._columns.horizon_days,
             later_gross=arrays.get(LATER_GROSS),
+            later_gross_early=arrays.get("later_gross_early"),
             later_spend=arrays.get(LATER_SPEND),
             skipped=seen - kept,
             columns=self._resolved(),

@@ -24,7 +24,7 @@ from couponry_training.models.discounts import outlier_cap
 from couponry_training.models.families import LINEAR, UNPERSONALISED
 from couponry_training.models.fitting import Fit, families_for, fit
 from couponry_training.models.imputation import Imputer, fill_values
-from couponry_training.models.later import LaterEffect, LaterFit, finished_rows, fit_later
+from couponry_training.models.later import LaterEffect, LaterFit, fit_later, rows_with_later_orders
 from couponry_training.models.log_odds import sigmoid
 from couponry_training.models.rows import Rows
 
@@ -96,15 +96,15 @@ def with_later_effects(
     trained: TrainedModel, log: Log, personalised: bool, earlier: LaterEffect | None
 ) -> TrainedModel:
     """Add the model of later effects. `log` is the one that was trained on, with later orders."""
-    kept, cv, menu = finished_rows(log), trained.cv, trained.demand.grid.menu
+    kept, cv, menu = rows_with_later_orders(log), trained.cv, trained.demand.grid.menu
     rows = cv.rows[cv.rows.indexes.argsort()[kept]]
     curves = predict(trained.demand, rows, log)
     later = fit_later(log[kept], menu, curves, personalised)
     if earlier and earlier.horizon_days == log.horizon_days:
         later = later.or_earlier(earlier)
     warning = (
-        f"too few customers have ordered again within a horizon of {log.horizon_days} days that is "
-        "already over, or the coupons change too little, so later effects are taken as 0"
+        "too few customers have had the time to order again, or the coupons change too little, so "
+        "later effects are taken as 0"
     )
     return replace(
         trained,

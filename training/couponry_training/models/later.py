@@ -11,14 +11,20 @@ random draw serves as an instrument. Suppose that a customer converts at 0.2 wit
 with one, and that each was equally likely. The draw then gave them 0.05 more orders today than
 expected, or 0.05 fewer, by luck alone. We regress their later gross, less its forecast, on that
 luck. The slope is linear in the features, and is shrunk toward 0 where the evidence is weak.
+
+The horizon is cut into spans, such as days 1 to 3, 4 to 7, 8 to 14 and 15 to 28. Each has its own
+regression, on all the rows that are old enough for it. So learning begins a few days after the
+first offers, and need not wait for a whole horizon. `later_prior` combines the spans.
 """
 
+import math
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import xgboost
-from scipy.special import ndtri, softmax
+from scipy.special import ndtri
 
 from couponry.allocation.curves import Curves
 from couponry.allocation.menu import Menu
@@ -28,17 +34,17 @@ from couponry.formats.metrics import Metrics
 from couponry_training.logs import Log
 from couponry_training.logs.drift import find_drift
 from couponry_training.logs.later_orders import with_later_orders
+from couponry_training.logs.log import EARLY_DAYS
 from couponry_training.models.discounts import outlier_cap
 from couponry_training.models.encoding import Encoding
 from couponry_training.models.grid import Grid
+from couponry_training.models.later_prior import over_the_horizon
 from couponry_training.models.linear import cross_products, posterior_mean
 from couponry_training.models.log_odds import LogOddsModel
 from couponry_training.models.network import Network
 from couponry_training.models.weighting import PropensityWeighting, offer_probabilities
 
-# The prior on the mean later orders per extra order is a mixture of normal distributions around 0.
-_PRIOR_SDS, _PRIOR_SHARES = np.array([0.02, 0.3, 0.7]), np.array([0.5, 0.25, 0.25])
-_MIN_CUSTOMERS = 100  # with a finished horizon, and with a later order
+_MIN_CUSTOMERS = 100  # who ordered in a span, for that span to count
 _MAX_ROWS, _MAX_CELLS, _SURVEY_ROWS = 1_000_000, 100_000_000, 20_000
 _VARIANCE_POWER = 1.5  # The variance of a customer's later gross grows as this power of its mean.
 _FORECAST = {
@@ -53,29 +59,43 @@ _FORECAST = {
 _FORECAST_TREES = 40
 _USUAL_HORIZON, _MIN_HORIZON = 28, 2
 _Z = float(ndtri(0.975))
-_WARNING_Z = 2.5
+_WARNING_Z = 2.7  # More than usual, because up to five lengths of time are tested.
 _MUCH_LESS_PRECISE = 1.25
+# A feature is expected to move a later effect by this share of what it may do to the log-odds.
+_SLOPE_SCALE = 0.4
 
 
 @dataclass(frozen=True)
 class LaterEffect:
-    """The mean later orders per extra order, as the log alone shows it, without shrinking."""
+    """The mean later orders per extra order."""
 
     horizon_days: int | None
     """None if the log came with its later orders, and did not say over how long."""
+    days: int
+    """The first days of the horizon that the log can show. A young log shows only a few."""
     estimate: float
+    """Over those days, as the log alone shows it."""
     standard_error: float
     """Clustered by customer."""
     rows: int
-    """The number of rows whose horizon is over."""
+    """The number of rows that are at least that many days old."""
+    used: float
+    """What a model counts for the whole horizon, after shrinking."""
+    used_error: float
 
     @classmethod
     def stored_in(cls, metrics: Metrics) -> "LaterEffect | None":
-        stored = metrics.later_effect
-        if stored is None:
+        if (stored := metrics.later_effect) is None:
             return None
-        rows = int(stored["rows"])
-        return cls(metrics.horizon_days, stored["estimate"], stored["standard_error"], rows)
+        return cls(
+            horizon_days=metrics.horizon_days,
+            days=int(stored.get("days", metrics.horizon_days or _USUAL_HORIZON)),
+            estimate=stored["estimate"],
+            standard_error=stored["standard_error"],
+            rows=int(stored["rows"]),
+            used=stored["used"],
+            used_error=stored.get("used_error", stored["standard_error"]),
+        )
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -83,21 +103,12 @@ class LaterEffect:
         return self.estimate - _Z * self.standard_error, self.estimate + _Z * self.standard_error
 
     @property
-    def shrunk(self) -> float:
-        """The posterior mean. An estimate of -0.6 becomes -0.56 if its error is 0.15, and -0.17 if
-        that is 0.5.
-        """
-        totals = _PRIOR_SDS**2 + self.standard_error**2
-        shares = softmax(np.log(_PRIOR_SHARES) - (self.estimate**2 / totals + np.log(totals)) / 2)
-        return float(self.estimate * shares @ (_PRIOR_SDS**2 / totals))
-
-    @property
     def warning(self) -> str | None:
         """What to tell a user who counts no later effects, or None if there is no clear one."""
         if abs(self.estimate) <= _WARNING_Z * self.standard_error:
             return None
         low, high = sorted(np.abs(self.interval))
-        when = f"the next {self.horizon_days} days" if self.horizon_days else "the horizon"
+        when = f"the next {self.days} days" if self.horizon_days else "the horizon"
         change, error = ("fewer", "overstate") if self.estimate < 0 else ("more", "understate")
         return (
             f"coupons have a later effect: for each extra order that they bring today, customers "
@@ -112,24 +123,26 @@ class LaterFit:
     model: LogOddsModel
     """Has one output, which is the later orders per extra order, and not log-odds."""
     effect: LaterEffect | None
-    """None if too few horizons are over. The model then gives 0."""
+    """None if too few customers have had the time to order again. The model then gives 0."""
+    sooner: tuple[LaterEffect, ...] = ()
+    """What the log shows over fewer days, from the fewest on."""
 
     def metrics(self) -> dict[str, Any] | None:
         if (effect := self.effect) is None:
             return None
         low, high = effect.interval
-        found = {"estimate": effect.estimate, "standard_error": effect.standard_error}
-        return found | {"low": low, "high": high, "used": effect.shrunk, "rows": effect.rows}
+        found = {name: value for name, value in vars(effect).items() if name != "horizon_days"}
+        return found | {"low": low, "high": high}
 
     def or_earlier(self, earlier: LaterEffect | None) -> "LaterFit":
         """Return this fit, or an earlier model's estimate if that was much more precise.
 
-        A city's own horizons take weeks to end. Until then it keeps what its first log taught.
+        A city takes weeks to gather evidence. Until then it keeps what its first log taught.
         """
-        own = self.effect.standard_error if self.effect else np.inf
-        if earlier is None or own <= _MUCH_LESS_PRECISE * earlier.standard_error:
+        own = self.effect.used_error if self.effect else np.inf
+        if earlier is None or own <= _MUCH_LESS_PRECISE * earlier.used_error:
             return self
-        return LaterFit(LogOddsModel(np.array([earlier.shrunk])), earlier)
+        return LaterFit(LogOddsModel(np.array([earlier.used])), earlier)
 
 
 def order_sizes(curves: Curves, menu: Menu) -> Floats:
@@ -144,7 +157,8 @@ def find_later_effect(log: Log, menu: Menu, curves: Curves) -> LaterEffect | Non
 
     `curves` has a model's predictions for each row. Return None if the log cannot tell, because it
     has no dates, covers under a week or so, or has few customers who came back. With no horizon,
-    the test takes a third of the log's days, and at most 28.
+    the test takes a third of the log's days, and at most 28. If the effect is clear only over
+    fewer days, as it often is when customers wait, the result is for the most days that show it.
     """
     horizon = log.horizon_days
     if log.later_gross is None:
@@ -157,64 +171,115 @@ def find_later_effect(log: Log, menu: Menu, curves: Curves) -> LaterEffect | Non
     if drift := find_drift(log):
         whole, log = log, drift.correct(log)
         curves = curves[np.searchsorted(whole.rows, log.rows)]
-    kept = finished_rows(log)
-    log = replace(log[kept], horizon_days=horizon)
-    return fit_later(log, menu, curves[kept]).effect if len(log) else None
+    log = replace(log, horizon_days=horizon)
+    if not len(kept := rows_with_later_orders(log)):
+        return None
+    fit = fit_later(log[kept], menu, curves[kept])
+    clear = [each for each in (*fit.sooner, fit.effect) if each and each.warning]
+    return clear[-1] if clear else fit.effect
 
 
-def finished_rows(log: Log) -> Ints:
-    """Return the rows whose horizon is over, or a random sample of them if they are very many."""
-    if log.later_gross is None:
-        raise InputError("the log has no later orders")
-    rows = np.flatnonzero(~np.isnan(log.later_gross))
+def rows_with_later_orders(log: Log) -> Ints:
+    """Return the rows whose first span is over, or a random sample if they are very many."""
+    rows = np.flatnonzero(~np.isnan(_spans(log)[1][:, 0]))
     most = min(_MAX_ROWS, _MAX_CELLS // (log.features.shape[1] + 1))
     return np.sort(np.random.default_rng(0).permutation(rows)[:most])
 
 
+def _spans(log: Log) -> tuple[list[int], Floats]:
+    """Return the last day of each span, and each row's gross in it, which is NaN until it is over.
+
+    A log that came with the sum for the whole horizon alone has one span.
+    """
+    if log.later_gross is None:
+        raise InputError("the log has no later orders")
+    ends, totals = [log.horizon_days or _USUAL_HORIZON], [log.later_gross]
+    if log.horizon_days and log.later_gross_early is not None:
+        for days, column in zip(EARLY_DAYS[::-1], log.later_gross_early.T[::-1], strict=True):
+            is_known = ~np.isnan(column)
+            if days < log.horizon_days and is_known.any() and np.isnan(totals[0][~is_known]).all():
+                ends, totals = [days, *ends], [column, *totals]
+    return ends, np.diff(np.column_stack(totals), axis=1, prepend=0)
+
+
 def fit_later(log: Log, menu: Menu, curves: Curves, personalised: bool = False) -> LaterFit:
-    """Fit the later orders per extra order. `log` has only rows whose horizon is over."""
-    assert log.later_gross is not None
+    """Fit the later orders per extra order. `log` has only `rows_with_later_orders`."""
     nothing = LaterFit(LogOddsModel(np.zeros(1)), None)
     customers = np.arange(len(log)) if log.customers is None else log.customers
-    if len(np.unique(customers[log.later_gross > 0])) < _MIN_CUSTOMERS:
+    ends, gross = _spans(log)
+    has_enough = [len(np.unique(customers[span > 0])) >= _MIN_CUSTOMERS for span in gross.T]
+    if not any(has_enough):
         return nothing
+    # A span in which few ordered is taken together with the next. The last ones are left out.
+    gross = np.diff(gross.cumsum(axis=1)[:, has_enough], axis=1, prepend=0)
+    ends = list(dict.fromkeys([*compress(ends, has_enough), ends[-1]]))
     log = replace(log, weights=None)  # Evidence is too scarce here to let old rows fade.
     rows = PropensityWeighting.of(log, Grid.of(log, menu)).rows(log)
     log, inputs = log.on_menu(menu), rows.inputs()
-    assert log.later_gross is not None
     conversions = curves.conversions.astype(np.float64)
     expected = (offer_probabilities(log, rows) * conversions).sum(axis=1)
     sizes = order_sizes(curves, menu)[:, 0]
     luck = (conversions[np.arange(len(log)), log.coupon_indexes] - expected) * sizes
-    if not np.abs(luck).max() > 1e-6 * sizes.max():
+    is_over = ~np.isnan(gross)
+    if not np.abs(luck[is_over[:, -1]]).max() > 1e-6 * sizes.max():
         return nothing
 
-    gross = log.later_gross.clip(0, outlier_cap(log.later_gross)[0])
-    forecast = forecast_later_gross(log, np.column_stack([inputs, expected]), gross, customers)
+    gross = np.nan_to_num(gross).clip(0, outlier_cap(np.nansum(gross, axis=1))[0])
+    # One forecast serves all the spans. A young row's gross is scaled up for the spans it lacks.
+    span_means = gross.sum(axis=0) / is_over.sum(axis=0)
+    whole = gross.sum(axis=1) * span_means.sum() / (is_over @ span_means)
+    forecast = forecast_later_gross(log, np.column_stack([inputs, expected]), whole, customers)
+    surprises = gross - np.outer(forecast, gross.sum(axis=0) / (forecast @ is_over))
     # Weight each row by its precision. Large baskets are held back, so that a few cannot decide.
     weights = rows.weights / np.maximum(forecast, forecast.mean() / 5) ** _VARIANCE_POWER
     weights *= np.minimum(np.quantile(sizes, 0.99) / np.maximum(sizes, 1e-9), 1) ** 2
-    information = weights * luck**2
-    estimate = (weights * luck) @ (gross - forecast) / information.sum()
-    scores = weights * luck * (gross - forecast - estimate * luck)
-    variance = (np.bincount(customers, scores) ** 2).sum() / information.sum() ** 2
-    effect = LaterEffect(log.horizon_days, float(estimate), float(np.sqrt(variance)), len(log))
-    model = LogOddsModel(np.array([effect.shrunk]))
+    pulls = (weights * luck)[:, None] * is_over
+    pulls /= luck @ pulls
+    estimates = (pulls * surprises).sum(axis=0)
+    scores = pulls * (surprises - np.outer(luck, estimates))
+    by_customer = np.column_stack([np.bincount(customers, span) for span in scores.T])
+    noise = by_customer.T @ by_customer
+    used = over_the_horizon(ends, estimates, noise)
+    *sooner, effect = (
+        LaterEffect(
+            log.horizon_days,
+            ends[last],
+            float(estimates[: last + 1].sum()),
+            float(np.sqrt(noise[: last + 1, : last + 1].sum())),
+            int(is_over[:, last].sum()),
+            *used,
+        )
+        for last in range(len(estimates))
+    )
+    model = LogOddsModel(np.array([effect.used]))
     encoding = Encoding.of(inputs[:: len(log) // _SURVEY_ROWS + 1], log.schema)
-    if not (personalised and len(encoding)):
-        return LaterFit(model, effect)
+    if personalised and len(encoding):
+        information = pulls * luck[:, None] / noise.diagonal()
+        model += _slopes(encoding, inputs, information, scores / noise.diagonal())
+    return LaterFit(model, effect, tuple(sooner))
 
-    # The features' slopes take their scale of noise from the mean's clustered variance.
-    table, precision = encoding.apply(inputs), 1 / (variance * information.sum())
-    means = (information @ table / information.sum()).astype(np.float32)
+
+def _slopes(
+    encoding: Encoding, inputs: Floats, information: Floats, scores: Floats
+) -> LogOddsModel:
+    """Return how the features move the later effect from its mean, summed over the spans.
+
+    `information` and `scores` have a column per span. They take their scale from the clustered
+    variance of that span's mean.
+    """
+    table, scale = encoding.apply(inputs), _SLOPE_SCALE / math.sqrt(scores.shape[1])
+    means = (information[:, 0] @ table / information[:, 0].sum()).astype(np.float32)
     table -= means
-    products = cross_products(table, information * precision)
-    target = np.append((scores * precision).astype(np.float32) @ table, 0)
-    variances = np.full(len(target), 0.1**2)
-    for _ in range(3):
-        slopes = posterior_mean(products, target, variances)[:-1, None]
+    slopes = np.zeros((len(encoding), 1))
+    for weights, errors in zip(information.T, scores.T, strict=True):
+        products = cross_products(table, weights * scale**2)
+        target = np.append((errors * scale).astype(np.float32) @ table, 0)
+        variances = np.full(len(target), 0.1**2)
+        for _ in range(3):
+            fitted = posterior_mean(products, target, variances)
+        slopes += scale * fitted[:-1, None]
     lines = LogOddsModel.of(Network.linear(encoding, slopes), np.eye(1))
-    return LaterFit(model + LogOddsModel(-means @ slopes) + lines, effect)
+    return LogOddsModel(-means @ slopes) + lines
 
 
 def forecast_later_gross(log: Log, inputs: Floats, gross: Floats, customers: Ints) -> Floats:
