@@ -4,22 +4,25 @@ An adaptive arm's offers depend on things that the model never sees. On the day 
 is larger, so more customers get a coupon, and more buy with or without one. Subscribers may be
 barred from coupons, and buy more than anyone. A plain fit takes both for the coupon's effect.
 
-So the fit has two stages. The first follows Robinson's partially linear model. With `t` the offer
-that a row got, and `e` the mean of the offers that it might have got, by their probabilities:
+So the fit has three stages. With `t` the offer that a row got, and `e` the mean of the offers that
+it might have got, by their probabilities:
 
-    log-odds = level(customer) + training level(e, period, eligibility) + (t - e) * effect(customer)
+1. The families learn who responds, from the rows that had a choice:
 
-Suppose that a row had a 30% chance of the coupon. Then `t - e` is 0.7 if it got it and -0.3 if not.
-That is pure luck, and has nothing to do with the sale or with who subscribes. For a row with no
-choice it is 0, so the row says nothing about the mean effect.
+       log-odds = level(customer) + training level(e, period, eligibility) + t * effect(customer)
 
-Luck alone says little about who responds, if most customers get their best coupon. But the part of
-`e` that the features predict hides nothing, since the level sees the features too. So the families
-are fitted with only the rest of `e` subtracted, which is the part that the day and eligibility
-decide. The curve that all customers share is then fitted again, with all of `e` subtracted.
+   The training level takes up the sale and the subscribers. It is fitted first, to what a quick
+   pilot model leaves unexplained. Without the pilot it would also take the credit for good
+   targeting, since customers buy more on the days when a better model served them.
 
-An engine knows neither `e` nor the period. So the second stage keeps the effect as it is, and
-corrects the level to that of a customer who comes today and may get the coupons.
+2. The curve that all customers share is fitted again on `t - e`, as in Robinson's partially linear
+   model. If a row had a 30% chance of the coupon, `t - e` is 0.7 if it got it and -0.3 if not. That
+   is pure luck, so the mean effect is right even if the training level missed something. The first
+   stage cannot do with luck alone, which says little about who responds when most customers get
+   their best coupon.
+
+3. An engine knows neither `e` nor the period. So the effect is kept as it is, and the level is
+   corrected to that of a customer who comes today and may get the coupons.
 """
 
 from dataclasses import dataclass, replace
@@ -34,13 +37,11 @@ from couponry_training.models.encoding import Encoding
 from couponry_training.models.linear import fit_linear
 from couponry_training.models.log_odds import LogOddsModel
 from couponry_training.models.network import Network
-from couponry_training.models.regression import shared_curve
 from couponry_training.models.rows import Rows
 
 _SMALLEST_SPREAD = 0.1  # A column that hardly varies is not scaled up beyond this.
 _ALWAYS_BARRED = 0.95
-_TREE_ROWS, _BARRED_TREES, _SHIFT_TREES = 50_000, 20, 40
-_MIN_SHIFT_ROWS = 200
+_TREE_ROWS, _BARRED_TREES = 50_000, 20
 
 
 @dataclass(frozen=True)
@@ -49,22 +50,20 @@ class TrainingLevel:
 
     means: Floats
     coefficients: Floats
-    shift_trees: xgboost.Booster | None
-    """Predicts a row's shifts from its features."""
 
     @classmethod
-    def fit(cls, rows: Rows, encoding: Encoding) -> "TrainingLevel":
-        trees = _fit_shifts(rows[:_TREE_ROWS])
-        rows = _less_predicted_shifts(rows, trees)
-        columns = _draw_columns(rows)
-        start = rows.shape_at_own_offer(shared_curve(np.zeros(len(rows)), rows))
-        return cls(columns.mean(axis=0), _fit_level(rows, encoding, columns, start)[1], trees)
+    def fit(cls, pilot: LogOddsModel, rows: Rows, encoding: Encoding) -> "TrainingLevel":
+        """`rows` are centred rows that had a choice, and `pilot` is a plain fit to them."""
+        columns, plain = _draw_columns(rows), rows.uncentred()
+        # The offers are among the columns, so that the pilot can give up what was a sale's doing.
+        with_offers = np.hstack([columns, plain.design], dtype=np.float32)
+        fitted = _fit_level(plain, encoding, with_offers, pilot.at_own_offer(plain))[1]
+        return cls(columns.mean(axis=0), fitted[: columns.shape[1]])
 
     def added_to(self, rows: Rows) -> Rows:
-        """Return the rows with this level, centred only on what their features do not predict."""
-        rows = _less_predicted_shifts(rows, self.shift_trees)
+        """Return the rows as the first stage sees them."""
         parts = [(_draw_columns(b) - self.means) @ self.coefficients for b in rows.blocks()]
-        return replace(rows, training_level=np.concatenate(parts))
+        return rows.weighing_choices().uncentred(np.concatenate(parts))
 
 
 @dataclass(frozen=True)
@@ -79,14 +78,18 @@ class TrainerWithLevel:
         return self.trainer.count
 
     def boost(self, task: BoostingTask, progress: Progress) -> xgboost.Booster:
-        level, targets = self.level, task.targets
-        changed = replace(task, targets=lambda rows: targets(level.added_to(rows)))
-        return self.trainer.boost(changed, progress)
+        level, plain_targets = self.level, task.targets
+
+        def targets(rows: Rows) -> dict[str, Floats]:
+            found = plain_targets(level.added_to(rows))
+            return found | {"weight": found["weight"] + 1e-9}  # XGBoost needs weights above 0.
+
+        return self.trainer.boost(replace(task, targets=targets), progress)
 
 
 @dataclass(frozen=True)
 class ServedLevel:
-    """The second stage: a linear correction of the level, and what it leaves to the draw."""
+    """The last stage: a linear correction of the level, and what it leaves to the draw."""
 
     correction: LogOddsModel
     today: Floats
@@ -97,7 +100,7 @@ class ServedLevel:
 
     @classmethod
     def fit(cls, model: LogOddsModel, rows: Rows, encoding: Encoding) -> "ServedLevel":
-        """`model` is the first stage's, and `rows` are centred rows."""
+        """`model` is the second stage's, and `rows` are centred rows."""
         assert rows.draws
         barring = _fit_barring(rows[:_TREE_ROWS])
         barred = _barred_for_unseen_reasons(rows, barring)
@@ -124,7 +127,10 @@ class ServedLevel:
 
 def _draw_columns(rows: Rows) -> Floats:
     assert rows.draws
-    return np.hstack([rows.draws.shifts, rows.draws.periods, rows.draws.barred], dtype=np.float32)
+    return np.hstack(
+        [rows.draws.shifts, rows.draws.periods, rows.draws.barred],
+        dtype=np.float32,
+    )
 
 
 def _fit_level(
@@ -140,40 +146,6 @@ def _fit_level(
     table = np.hstack([(columns - columns.mean(axis=0)) / spreads, encoded], dtype=np.float32)
     fitted = fit_linear(table, np.ones((len(rows), 1)), start, rows)
     return fitted[len(spreads) :], fitted[: len(spreads), 0] / spreads
-
-
-def _fit_shifts(rows: Rows) -> xgboost.Booster | None:
-    """Fit trees to the centred rows' shifts, and stop before they learn single rows by heart."""
-    assert rows.draws
-    centred = np.flatnonzero(rows.draws.shifts.any(axis=1))
-    if not rows.width or len(centred) < _MIN_SHIFT_ROWS:
-        return None
-    inputs, shifts = rows[centred].inputs(), rows.draws.shifts[centred]
-    cut = len(inputs) // 5
-    settings = {
-        "multi_strategy": "multi_output_tree",
-        "base_score": 0.0,
-        "max_depth": 5,
-        "min_child_weight": 50,
-        "max_bin": 64,
-    }
-    return xgboost.train(
-        settings,
-        xgboost.QuantileDMatrix(inputs[cut:], shifts[cut:], max_bin=64),
-        _SHIFT_TREES,
-        evals=[(xgboost.DMatrix(inputs[:cut], shifts[:cut]), "stopping")],
-        callbacks=[xgboost.callback.EarlyStopping(rounds=2, save_best=True)],
-        verbose_eval=False,
-    )
-
-
-def _less_predicted_shifts(rows: Rows, trees: xgboost.Booster | None) -> Rows:
-    assert rows.draws
-    if trees is None or not len(rows):
-        return rows
-    predicted = np.vstack([trees.inplace_predict(block.inputs()) for block in rows.blocks()])
-    shifts = rows.draws.shifts - predicted * rows.draws.shifts.any(axis=1, keepdims=True)
-    return replace(rows, draws=replace(rows.draws, shifts=shifts))
 
 
 def _fit_barring(rows: Rows) -> xgboost.Booster | None:

@@ -196,10 +196,8 @@ class FamilyFitter:
     def _boost_with_position(
         self, name: str, start: LogOddsModel | None = None, **settings: Any
     ) -> LogOddsModel:
-        flat = LogOddsModel(self._grid.flat * logit(self._sample.mean_outcome))
-        # The level of a centred row allows for its expected offer, which takes the shared curve.
-        start = start or (self.unpersonalised if self._sample.draws else flat)
-        trees = self._boost(name, partial(_drawn_targets, start), with_position=True, **settings)
+        start = start or LogOddsModel(self._grid.flat * logit(self._sample.mean_outcome))
+        trees = self._boost(name, partial(_logistic_targets, start), with_position=True, **settings)
         return start + LogOddsModel.at(trees, self._grid.points, self._grid.width)
 
     def _with_shape_trees(
@@ -272,16 +270,6 @@ class FamilyFitter:
 def _logistic_targets(start: LogOddsModel, rows: Rows) -> dict[str, Floats]:
     """Return the targets for logistic boosting that continues from `start`."""
     return {"label": rows.outcomes, "weight": rows.weights, "base_margin": start.at_own_offer(rows)}
-
-
-def _drawn_targets(start: LogOddsModel, rows: Rows) -> dict[str, Floats]:
-    """Return the targets for trees that see a row's own offer, and so cannot centre it.
-
-    The training level has taken out the day's demand, and rows that had no choice are left out.
-    XGBoost needs every weight to be above 0.
-    """
-    weights = rows.weights * (rows.balancing_weights > 0)
-    return _logistic_targets(start, rows) | {"weight": weights + 1e-9}
 
 
 def _logistic_targets_at(start: LogOddsModel, marked: Floats, rows: Rows) -> dict[str, Floats]:

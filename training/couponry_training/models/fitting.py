@@ -37,6 +37,7 @@ _PRIOR_WEIGHTS = {LINEAR: 0.25, NETWORK: 0.6, BOOSTED: 0.15}
 # such a log also gets trees that start from nothing, with little weight unless they earn it.
 _SMALL_LOG_WEIGHTS, _SMALL_LOG_ROWS = {"tilted": 0.02}, range(5_000, 50_000)
 _MIN_NETWORKS = 4  # in the ensemble, over all folds
+_PILOT_NETWORKS = 2
 _SAMPLE_CELLS = 100_000_000  # rows times inputs, which bounds that sample's memory
 _SURVEY_ROWS = 20_000  # enough to choose the encoding, the bins and the shapes
 
@@ -113,14 +114,25 @@ def fit(
     )
     if not cv.rows.draws:
         return _cross_fit(prior_weights, cv, context, progress, cluster)
-    level = TrainingLevel.fit(sample, context.encoding)
-    centred = replace(cv, rows=level.added_to(cv.rows))
+    sample = sample.weighing_choices().with_weight()
+    context = replace(context, shapes=sample[:_SURVEY_ROWS].uncentred().shapes())
+    level = TrainingLevel.fit(_pilot(prior_weights, sample, context), sample, context.encoding)
+    first_stage = replace(cv, rows=level.added_to(cv.rows))
     trainer = TrainerWithLevel(cluster, level) if cluster else None
-    context = replace(context, shapes=level.added_to(survey).shapes())
-    found = _cross_fit(prior_weights, centred, context, progress, trainer)
+    found = _cross_fit(prior_weights, first_stage, context, progress, trainer)
     # Whatever the families made of the features, the mean effect rests on the draws alone.
     shared = shared_curve(found.model.at_own_offer(level.added_to(sample)), sample)
     return _with_served_level(found.plus(LogOddsModel(shared), cv), cv, context)
+
+
+def _pilot(prior_weights: Mapping[str, float], sample: Rows, context: FitContext) -> LogOddsModel:
+    """Return a quick fit that is about as flexible as the families, and ignores the draws."""
+    family = next(
+        (name for name in (NETWORK, UNPERSONALISED, LINEAR) if name in prior_weights), NETWORK
+    )
+    rows = sample.uncentred()
+    trainer = LocalTrainer(rows, {}, Bins(rows[:_SURVEY_ROWS]))
+    return FamilyFitter(trainer, rows, replace(context, networks=_PILOT_NETWORKS)).fit(family)
 
 
 def _cross_fit(

@@ -88,6 +88,10 @@ class Rows:
         """Return the rows whose weight is above 0."""
         return self if self.weights.all() else self[self.weights > 0]
 
+    def weighing_choices(self) -> "Rows":
+        """Return the rows with a weight of 0 for each that had no choice."""
+        return replace(self, weights=self.weights * (self.balancing_weights > 0))
+
     def inputs(self, with_position: bool = False) -> Floats:
         """Return a model's inputs: the features, the basket if known, and the position if asked."""
         more = [self.baskets, self.positions[:, None]] if with_position else [self.baskets]
