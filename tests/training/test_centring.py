@@ -5,10 +5,16 @@ import polars as pl
 import pytest
 from scipy.special import expit, logit
 
+from couponry.allocation.budget import Budget
+from couponry.allocation.curves import Curves
+from couponry.allocation.exploration import draw, probabilities
+from couponry.allocation.solver import solve_budget
 from couponry.formats.model import Model
+from couponry_evaluation.synthetic import LADDER, SyntheticCity
 from couponry_training.models.families import FAMILIES
 from couponry_training.training import train
 from tests.support.confounded import COLUMNS, SHOPS, confounded_log
+from tests.support.gain import share_of_gain
 
 
 def served(bundle):
@@ -61,6 +67,32 @@ def test_targeting_that_the_features_explain_still_teaches_who_responds():
     x = np.linspace(-0.9, 0.9, 10, dtype=np.float32)
     curves = Model(bundle).predict(x[:, None], np.full(10, 50)).conversions
     np.testing.assert_allclose(np.diff(logit(curves))[:, 0], 1 + x, atol=0.25)
+
+
+def test_days_of_good_targeting_add_to_what_a_first_random_day_taught():
+    """Targeted days sell more. A level for each day must not take the credit for that."""
+    city, budget, shares = SyntheticCity("threshold"), Budget(min_average_price=13), []
+    for seed in range(2):
+        rng = np.random.default_rng(seed)
+        customers, day = city.customers(50_000, rng), np.arange(50_000) // 10_000
+        truth = Curves.of(LADDER, city.curves(customers))
+        # Each day's model sees the customers through noise of its own.
+        seen = customers @ (np.eye(12) + 0.08 * rng.standard_normal((5, 12, 12)))
+        guessed = Curves.of(LADDER, city.curves(seen[day, np.arange(len(day))]))
+        solution = solve_budget(guessed, LADDER, budget)
+        chances = probabilities(solution.rule, guessed, solution.lam, 100)
+        chances[day == 0] = 0.2
+        offered = np.arange(len(day)), draw(chances, rng.random(chances.shape))
+        log = city.table(customers).with_columns(
+            date=day,
+            price=np.array(LADDER.prices)[offered[1]],
+            purchased=rng.random(len(day)) < truth.conversions[offered],
+            propensity=chances[offered],
+            **{f"p_{price:g}": each for price, each in zip(LADDER.prices, chances.T, strict=True)},
+        )
+        curves = Model(train(log, date="date", family="network")).predict(customers[:10_000])
+        shares.append(share_of_gain(curves, truth.conversions[:10_000], LADDER, [budget]))
+    assert np.mean(shares) > 0.82
 
 
 def test_a_level_that_the_family_cannot_fit_is_not_taken_for_the_mean_effect():
