@@ -70,3 +70,23 @@ def test_draws_follow_the_chances_and_rarely_change_when_those_change_little():
     assert counts[1] == 0
     assert stats.chisquare(counts[[0, 2, 3]], shares[0, [0, 2, 3]] * 100_000).pvalue > 0.01
     assert (draw(shares, uniforms) != draw(shifted, uniforms)).mean() < 0.012
+
+
+@pytest.mark.parametrize(
+    ("lift", "rows", "cut"),
+    [
+        (0.2, 40_000, 1),
+        (0.08, 40_000, 1),
+        (0.0675, 40_000, 1.89),
+        (0.05, 40_000, 4),
+        (0.05, 2000, 1),
+    ],
+)
+def test_exploring_is_cut_back_once_a_large_log_shows_that_coupons_hardly_pay(lift, rows, cut):
+    """Without a coupon 20% buy. At a margin of 40%, ten off pays once it adds 6.67 points."""
+    menu = Menu((Coupon("none"), Coupon("ten", percent_off=10)), "basket")
+    curves = Curves.of(menu, np.array([[0.2, 0.2 + lift]]), np.array([100.0]))
+    rule = Budget(max_discount_rate=0.05, objective="profit", margin=0.4).rate_rule(menu, 100)
+    conversion, baseline = 0.2 + lift / 2, 0.2 * 40
+    usual = 8 * np.sqrt(rows * conversion * (1 - conversion)) / baseline
+    assert sharpness_of(rule, curves, rows) == pytest.approx(cut * usual, rel=0.01)

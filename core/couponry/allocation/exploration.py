@@ -22,6 +22,10 @@ from couponry.arrays import Floats, Ints
 # the objective per customer. A model's error shrinks with that root, and so does the largest gap
 # that is still worth testing.
 _SHARPNESS = 8.0
+# Where coupons hardly pay, that much exploring could cost all that they gain. So it is cut back
+# toward this share of the gain. The model may be wrong about the gain, so the cut is limited: to a
+# factor of 1 for each 500 purchases that it learnt from, and of 4 at most.
+_SHARE_OF_GAIN, _PURCHASES_PER_CUT, _LARGEST_CUT = 0.25, 500, 4
 
 
 def sharpness_of(rule: Rule, sample: Curves, rows: float, max_cost: float | None = None) -> float:
@@ -30,12 +34,20 @@ def sharpness_of(rule: Rule, sample: Curves, rows: float, max_cost: float | None
     `max_cost` bounds the share of the objective that exploring gives up, by the model's estimate.
     """
     conversion = float(sample.conversions.mean(dtype=np.float64))
-    relative = _SHARPNESS * math.sqrt(rows * conversion * (1 - conversion))
-    if max_cost is not None:
-        relative = max(relative, (len(rule.menu) - 1) / max_cost)
+    purchases = rows * conversion * (1 - conversion)
+    values = rule.value(sample)
     # The baseline is always within the budget, so no allocation is worth less than it.
-    baseline = float(rule.value(sample)[:, rule.menu.baseline].mean(dtype=np.float64))
-    return relative / max(baseline, 1e-9)
+    baseline = max(float(values[:, rule.menu.baseline].mean(dtype=np.float64)), 1e-9)
+    if sample.eligible is not None:
+        values = np.where(sample.eligible, values, values[:, [rule.menu.baseline]])
+    gain = max(float(values.max(axis=1).mean(dtype=np.float64)) / baseline - 1, 1e-9)
+
+    others, relative = len(rule.menu) - 1, _SHARPNESS * math.sqrt(purchases)
+    cut = min(others / (_SHARE_OF_GAIN * gain * relative or 1), purchases / _PURCHASES_PER_CUT)
+    relative *= min(max(cut, 1), _LARGEST_CUT)
+    if max_cost is not None:
+        relative = max(relative, others / max_cost)
+    return relative / baseline
 
 
 def probabilities(
