@@ -149,7 +149,9 @@ def test_every_customer_of_a_real_shop_has_the_features_that_pandas_gives(stack,
     ids, now = served["customer_id"].to_list(), served["offered_at"].to_numpy()
     times = placed.groupby("customer")["at"].agg(["size", "max", "min"]).reindex(ids)
     columns = times["size"].fillna(0), gross[ids], *((now - times[n]) / DAY for n in ("max", "min"))
-    expected = dict(zip(HISTORY_FEATURES, (*columns, 0 * gross[ids]), strict=True))
+    expected = dict(
+        zip(HISTORY_FEATURES, (*columns, 0 * gross[ids], gross[ids] / times["size"]), strict=True)
+    )
     assert len(set(ids)) == 4372
     assert_same_features(served, expected)
     assert_same_features(with_features(stack, "year", served), expected)

@@ -11,6 +11,7 @@ HISTORY_FEATURES = (
     "history_days_since_last",
     "history_days_since_first",
     "history_coupon_orders",
+    "history_average_order",
 )
 
 
@@ -27,7 +28,11 @@ class History(NamedTuple):
     """How many had a discount, whether it was Couponry's or not."""
 
     def features(self, now: float, day_seconds: float = DAY_SECONDS) -> tuple[float, ...]:
-        """Return the values of `HISTORY_FEATURES`. A day count is NaN before the first order."""
+        """Return the values of `HISTORY_FEATURES`.
+
+        Before the first order, the day counts and the average are NaN.
+        """
         since_last = max(now - self.last_at, 0.0) / day_seconds if self.orders else math.nan
         since_first = max(now - self.first_at, 0.0) / day_seconds if self.orders else math.nan
-        return self.orders, self.gross, since_last, since_first, self.coupon_orders
+        average = self.gross / self.orders if self.orders else math.nan
+        return self.orders, self.gross, since_last, since_first, self.coupon_orders, average
