@@ -117,9 +117,9 @@ def print_effects(lifts: dict[str, dict[str, float]], later: dict[str, float] | 
         output.print_table(["", "Lift", "95% interval"], rows)
     if later:
         print(
-            f"\nEach extra order today changes later orders by {later['estimate']:+.2f} (95% "
-            f"interval {later['low']:+.2f} to {later['high']:+.2f}). The model counts "
-            f"{later['used']:+.2f}."
+            f"\nEach extra order today changes the orders of the next {later['days']:g} days by "
+            f"{later['estimate']:+.2f} (95% interval {later['low']:+.2f} to {later['high']:+.2f}). "
+            f"Over the horizon, the model counts {later['used']:+.2f}."
         )
 
 
