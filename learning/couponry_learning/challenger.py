@@ -126,8 +126,8 @@ def challenge(
         # Try a second candidate that all but ignores the old offers, and keep the better one.
         recent = trainer.train([*changes, new_after])
         recent_test = compare_models(recent, serving, held_out, budget, offered)
-        if recent_test.likelihood.value > test.likelihood.value:
-            candidate, test = recent, recent_test
+        if recent_test.plain_likelihood.value > test.plain_likelihood.value:
+            candidate, test = recent, recent_test.allowing_for_a_change()
             note = "demand has changed, so earlier offers count for little; "
     return ChallengeResult(
         outcome="better" if test.favours_candidate else "no_better",

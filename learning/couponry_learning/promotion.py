@@ -8,11 +8,15 @@ decides, unless the difference in earnings is clear.
 The held-out offers were drawn as the training offers were. A model that mistook a sale for the
 coupon's effect would predict them well, so predictions are judged on the random part of the draws.
 
+A change in demand is another matter. If the customers who got the deep coupons stop responding, the
+few random draws hardly show it, while all the purchases together show it clearly. So that is tested
+on the whole of the offers, allowing only for each period's demand and for eligibility.
+
 Earnings include later effects. The held-out offers are too young to show any, so both models'
 offers are valued at the candidate's estimate, which rests on the most evidence.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -67,11 +71,13 @@ class PromotionTest:
 
     offers: int
     likelihood: Difference
-    """The difference in log-likelihood."""
+    """The difference in log-likelihood, on the random part of the draws."""
+    plain_likelihood: Difference
+    """The same on the whole of the offers."""
     earnings: Difference
     """The difference in the city's objective, at equal spend."""
     overshoot: Difference
-    """The slope of the log-likelihood along the line from the serving model to the candidate,
+    """The slope of the latter along the line from the serving model to the candidate,
     taken at the candidate. It is positive if a model further along that line would fit better."""
     bar: float
     """The number of standard errors by which the likelihood must lead. If it is negative, the
@@ -95,6 +101,10 @@ class PromotionTest:
         """
         return self.overshoot.z_score > _DEMAND_CHANGED_Z
 
+    def allowing_for_a_change(self) -> "PromotionTest":
+        """Return the test for a candidate that has followed a change in demand."""
+        return replace(self, bar=_CLEARLY_WORSE_Z)
+
     @property
     def _earnings_are_clear(self) -> bool:
         return abs(self.earnings.z_score) > _CLEAR_EARNINGS_Z
@@ -109,7 +119,7 @@ class PromotionTest:
             if lead.value > 0 and not self.favours_candidate:
                 caveat += f"; on so few offers it takes {self.bar:g}"
             if lead.value <= 0 and self.favours_candidate:
-                caveat += "; but it has learnt a new coupon or a later effect"
+                caveat += "; but it has learnt a new coupon, a later effect or a change in demand"
         return (
             f"on {self.offers:,} offers that neither saw, the candidate {finding} "
             f"than the serving model, by {abs(lead.z_score):.1f} standard errors{caveat}"
@@ -150,11 +160,16 @@ def compare_models(
         logit(each.conversions[used].astype(np.float64).clip(MIN_PROBABILITY, 1 - MIN_PROBABILITY))
         for each in (new, old)
     ]
-    ours, theirs = _with_training_level(tables, priced.coupon_indexes[used], probabilities, rows)
-
     bought, weights = rows.outcomes, rows.weights / rows.weights.mean()
     customers = rows.indexes if log.customers is None else log.customers[used]
-    likelihood = bought * (ours - theirs) - np.logaddexp(0, ours) + np.logaddexp(0, theirs)
+    own = [table[np.arange(len(rows)), priced.coupon_indexes[used]] for table in tables]
+    effects = [((t - t[:, [menu.baseline]]) * probabilities).sum(axis=1) for t in tables]
+
+    def lead(ours: Floats, theirs: Floats) -> Difference:
+        each = bought * (ours - theirs) - np.logaddexp(0, ours) + np.logaddexp(0, theirs)
+        return _clustered_mean(weights * each, customers)
+
+    ours, theirs = _with_training_level(own, rows)
     direction = ours - theirs
     direction -= np.average(direction, weights=weights * expit(ours) * expit(-ours))
     has_grown = candidate.metrics.training_rows >= _ENOUGH_GROWTH * serving.metrics.training_rows
@@ -163,7 +178,8 @@ def compare_models(
         bar = _CLEARLY_WORSE_Z
     return PromotionTest(
         offers=len(rows),
-        likelihood=_clustered_mean(weights * likelihood, customers),
+        likelihood=lead(*_with_training_level(own, rows, probabilities, *effects)),
+        plain_likelihood=lead(ours, theirs),
         earnings=Difference(earnings.difference, earnings.standard_error),
         overshoot=_clustered_mean(weights * (bought - expit(ours)) * direction, customers),
         bar=bar,
@@ -171,24 +187,19 @@ def compare_models(
     )
 
 
-def _with_training_level(
-    tables: list[Floats], coupon_indexes: Ints, probabilities: Floats, rows: Rows
-) -> list[Floats]:
+def _with_training_level(own: list[Floats], rows: Rows, *of_the_draw: Floats) -> list[Floats]:
     """Return each model's log-odds at the logged coupons, plus a level that is fitted here.
 
     The level has a constant, because in service the pacer corrects a model's overall level. If the
-    draws differ between rows, it also has all that was known of the draw before it was made. A
-    model then gains nothing by crediting a coupon with the demand of the days when it was common.
+    draws differ between rows, it also has the period, eligibility and the columns `of_the_draw`.
+    A model then gains nothing by crediting a coupon with the demand of the days when it was common.
     """
     columns: list[Any] = [np.ones((len(rows), 1))]
     if rows.draws:
-        baseline = [rows.grid.menu.baseline]
-        effects = [((t - t[:, baseline]) * probabilities).sum(axis=1) for t in tables]
-        columns += [rows.draws.periods, rows.draws.barred, probabilities, *effects]
+        columns += [rows.draws.periods, rows.draws.barred, *of_the_draw]
     design = np.column_stack(columns)
     count = design.shape[1]
     penalty = np.diag([1e-3, *[_LEVEL_PENALTY] * (count - 1)])
-    own = [table[np.arange(len(rows)), coupon_indexes] for table in tables]
     return [
         start + design @ logistic_regression(design, rows, start, np.zeros(count), penalty, count)
         for start in own

@@ -91,9 +91,12 @@ def test_an_unknown_feature_is_named(serving):
         challenge(training_data(log(2000, 6)), CONFIG, serving, -1, quick(features=["x11"]))
 
 
-def test_after_demand_flips_the_offers_from_before_count_for_little(tmp_path, first, serving):
+@pytest.mark.parametrize("strategy", ["random", "adaptive"])
+def test_after_demand_flips_the_offers_from_before_count_for_little(
+    strategy, tmp_path, first, serving
+):
     demand, rng = Demand(CITY, flips_on=0), np.random.default_rng(7)
-    town = Town(tmp_path, {"min_average_price": 13, "arms": {"a": {"strategy": "random"}}}, serving)
+    town = Town(tmp_path, {"min_average_price": 13, "arms": {"a": {"strategy": strategy}}}, serving)
     customers = CITY.customers(15_000, rng)
     truth = demand.curves(customers, 0)
     town.play_day(customers, Curves.of(LADDER, truth), rng.random(15_000))
