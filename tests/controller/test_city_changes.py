@@ -96,3 +96,22 @@ def test_change_that_engines_could_not_be_sent_is_refused_and_a_pause_is_not(dat
     assert leader.store.history("town") == []
     leader = take_over(database, a=RANDOM | {"salt": "x" * 1_100_000})
     assert change(leader, "a", update={"paused": True}).setup.config.paused
+
+
+@pytest.mark.parametrize(
+    ("share", "shrunk_to", "remedy"),
+    [
+        (0.8, "2%", "arms.h.share=0.1 arms.new.share=0.8 arms.r.share=0.1"),
+        (1, "0%", "arms.h.share=0.1 arms.new.share=0.9 arms.r.share=0"),
+    ],
+)
+def test_deploy_that_shrinks_the_holdout_says_how_to_keep_it(
+    database, ladder_model, share, shrunk_to, remedy
+):
+    [version] = upload(database, ladder_model)
+    arms = {"r": {"strategy": "random", "share": 0.9}, "h": {"strategy": "holdout", "share": 0.1}}
+    leader = take_over(database, town={"model": version, "min_average_price": 13, "arms": arms})
+    deploy = {"model_version": version, "arm": "new", "share": share}
+    [warning] = apply(leader, deploy=deploy).warnings
+    assert f"from 10% to {shrunk_to} " in warning and warning.endswith(f"city set town {remedy}")
+    assert apply(leader, deploy=deploy).warnings == []

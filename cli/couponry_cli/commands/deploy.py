@@ -23,7 +23,10 @@ def deploy(
         str, typer.Option(metavar="NAME", help="Give it to this arm alone, new or existing.")
     ] = "",
     share: Annotated[
-        float | None, typer.Option(help="The arm's share of customers; the others split the rest.")
+        float | None,
+        typer.Option(
+            help="The arm's share of customers. The others, also a holdout, split the rest."
+        ),
     ] = None,
     strategy: Annotated[
         str, typer.Option(help="The arm's: ldm-ir, ldm, adaptive or offline-ip.")

@@ -1,5 +1,6 @@
 """Warnings about a change that is valid, but may not be what the operator meant. No I/O."""
 
+import shlex
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -140,6 +141,37 @@ def change_warnings(old: Setup, new: Setup) -> Iterator[str]:
             "Nothing is converted: budgets, terms, open offers and the totals so far keep their "
             "numbers. For another market, add another city"
         )
+
+
+def holdout_warnings(city: str, old: CityConfig, new: CityConfig, arm: str) -> Iterator[str]:
+    """Warn if a deploy to `arm` took customers from the holdout, and say how to give them back.
+
+    The command in the warning restores the holdout, keeps the share of `arm` if there is room for
+    it, and scales the other arms to the rest. So after a deploy of 0.8 beside arms of 0.9 and a
+    holdout of 0.1, it gives 0.8, 0.1 and 0.1.
+    """
+    held = {
+        name: old.arms[name].share
+        for name, own in new.arms.items()
+        if own.strategy == "holdout" and name != arm and name in old.arms
+    }
+    before, after = sum(held.values()), sum(new.arms[name].share for name in held)
+    if round(after - before, 6) >= 0:
+        return
+    others = {name: own.share for name, own in new.arms.items() if name not in (*held, arm)}
+    room, total = max(1 - before, 0), sum(others.values())
+    kept = min(new.arms[arm].share, room) if total else room
+    scale = (room - kept) / (total or 1)
+    shares = {arm: kept, **held, **{name: share * scale for name, share in others.items()}}
+    settings = [
+        f'arms."{name}".share={share:.9g}' if "." in name else f"arms.{name}.share={share:.9g}"
+        for name, share in sorted(shares.items())
+    ]
+    yield (
+        f"the holdout has shrunk from {100 * before:.3g}% to {100 * after:.3g}% of customers, so "
+        f"it will take longer to tell whether coupons pay. To keep it at {100 * before:.3g}%, run: "
+        f"{shlex.join(['couponry', 'city', 'set', city, *settings])}"
+    )
 
 
 def merge_warnings(old: Mapping[str, Any], given: Mapping[str, Any]) -> Iterator[str]:

@@ -22,6 +22,7 @@ from couponry_controller.cities import settings as edits
 from couponry_controller.cities.catalog import Catalog, log_warnings
 from couponry_controller.cities.change_warnings import (
     change_warnings,
+    holdout_warnings,
     market_warnings,
     merge_warnings,
     redealt_warnings,
@@ -220,6 +221,8 @@ class CityConfigStore:
             warnings += setup_warnings(new)
         if old:
             warnings += change_warnings(old, new)
+        if old and request.deploy.HasField("share"):
+            warnings += holdout_warnings(new.name, old.config, new.config, request.deploy.arm)
         if not patch or patch.keys() & _MARKET_KEYS:
             earlier, market = self._market(old, new)
             warnings += [*market_warnings(new.name, market), *redealt_warnings(earlier, market)]
