@@ -77,8 +77,8 @@ class _ReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Reason.ValueTy
     """The customer store could not be used, so the arm chose among the coupons that have no limit."""
 
 class Reason(_Reason, metaclass=_ReasonEnumTypeWrapper):
-    """Why an offer has its coupon. All but ALLOCATED come with the baseline, or on a ladder with the
-    highest eligible price.
+    """Why an offer has its coupon. ALLOCATED and STORE_UNAVAILABLE can come with any coupon. The
+    others come with the baseline, or on a ladder with the highest eligible price.
     """
 
 REASON_UNSPECIFIED: Reason.ValueType  # 0
