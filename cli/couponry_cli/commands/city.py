@@ -10,14 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from couponry.errors import InputError, suggestion
-from couponry_cli.output import (
-    DEFAULT_CONFIG,
-    SERVING,
-    ConfigOption,
-    JsonFlag,
-    print_json,
-    print_table,
-)
+from couponry_cli.city_text import print_changes, print_settings
+from couponry_cli.output import DEFAULT_CONFIG, SERVING, ConfigOption, JsonFlag, print_json
 from couponry_cli.remote import NoteOption, change_city, connect, upload_bundle
 
 if TYPE_CHECKING:
@@ -165,23 +159,8 @@ def show(city: City, config: ConfigOption = DEFAULT_CONFIG, as_json: JsonFlag = 
     if as_json:
         print_json({"settings": settings, "changes": changes})
         return
-    print_table(
-        ["key", "value"],
-        ([key, _json_text(value, key != "coupons")] for key, value in settings.items()),
-    )
-    print()
-    print_table(
-        ["time", "kind", "author", "set", "note"],
-        ([c["time"], c["kind"], c["author"], _json_text(c["after"]), c["note"]] for c in changes),
-    )
-
-
-def _json_text(value: Any, sort: bool = True) -> str:
-    """Write a value as JSON. A protobuf Struct makes every number a float, so print 7.0 as 7."""
-    plain = json.loads(
-        json.dumps(value), parse_float=lambda t: int(t[:-2]) if t.endswith(".0") else float(t)
-    )
-    return json.dumps(plain, ensure_ascii=False, sort_keys=sort)
+    print_settings(settings)
+    print_changes(changes)
 
 
 def _parse(assignments: list[str], unset: list[str], menu: Path | None) -> dict[str, Any]:
