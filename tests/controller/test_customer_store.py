@@ -4,6 +4,7 @@ import math
 import random
 import time
 from contextlib import closing
+from pathlib import Path
 
 import psutil
 import pytest
@@ -247,5 +248,11 @@ def test_embedded_store_keeps_its_keys_through_a_restart(tmp_path):
 
 
 def test_history_of_a_new_customer_has_no_dates():
-    orders, gross, *days, coupon_orders = CustomerRecord().history.features(now=5000)
-    assert (orders, gross, coupon_orders) == (0, 0, 0) and all(map(math.isnan, days))
+    orders, gross, *days, coupon_orders, average = CustomerRecord().history.features(now=5000)
+    assert (orders, gross, coupon_orders) == (0, 0, 0) and all(map(math.isnan, [*days, average]))
+
+
+def test_embedded_store_listens_by_the_time_that_its_address_is_given(monkeypatch):
+    monkeypatch.setattr("couponry_controller.customers.embedded._START_SECONDS", 30)
+    with closing(EmbeddedStore(None)) as store:
+        assert Path(store.ensure_running().url.removeprefix("unix://")).is_socket()

@@ -51,7 +51,7 @@ def leader_joins_the_name(folder):
             Client(stack.engine.address, NAME, report_timeout=0.5) as client,
         ):
             wait_until(lambda: leader.events("leading"))
-            wait_until(lambda: "not the leader" in str(stack.engine.events("no stream")))
+            wait_until(lambda: "not the leader" in stack.engine.log.read_text())
             wait_until(lambda: refused(admin.status))
             wait_until(lambda: refused(lambda: client.report_refund("r", "p")))
 
@@ -66,7 +66,7 @@ def leader_joins_the_name(folder):
         resolver.silent = True
         for controller in stack.controllers:
             controller.stop()
-        wait_until(lambda: "went silent" in stack.engine.events("no stream")[-1]["cause"])
+        wait_until(lambda: "went silent" in str(stack.engine.events("no stream")[-1:]))
         stack.engine.process.terminate()
         wait_until(lambda: stack.engine.events("stopped"))
         assert stack.engine.process.wait(3) == 0  # though its lookup is still pending

@@ -4,6 +4,7 @@ import logging
 import shutil
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 from couponry.customers.store import StoreAddress
@@ -20,7 +21,7 @@ server=$!
 { read _ <&3; kill $server; } 2>/dev/null &
 wait $server
 """
-_STOP_SECONDS = 20.0
+_START_SECONDS, _STOP_SECONDS = 2.0, 20.0
 
 
 class EmbeddedStore:
@@ -44,7 +45,9 @@ class EmbeddedStore:
                     self._file.unlink(missing_ok=True)
                 self._stop()
                 log.warning("the embedded customer store stopped; starting it again")
+            socket.unlink(missing_ok=True)  # a server that was killed leaves it behind
             self._process = self._start(socket)
+            _wait_for_socket(socket, self._process)
         return StoreAddress(f"unix://{socket}", is_embedded=True)
 
     def close(self) -> None:
@@ -84,3 +87,10 @@ class EmbeddedStore:
             except subprocess.TimeoutExpired:
                 log.warning("the embedded customer store is slow to stop")
             self._process = None
+
+
+def _wait_for_socket(socket: Path, server: "subprocess.Popen[bytes]") -> None:
+    """Give a new server a moment to listen, so that a normal start is not logged as a failure."""
+    deadline = time.monotonic() + _START_SECONDS
+    while not socket.exists() and server.poll() is None and time.monotonic() < deadline:
+        time.sleep(0.01)

@@ -20,6 +20,7 @@ from couponry.transport.channels import needs_lookup, open_channel
 from couponry.transport.credentials import Credentials
 from couponry.v1 import sync_pb2 as pb
 from couponry.v1.controller_pb2_grpc import ControllerServiceStub
+from couponry_engine.sync.failure_log import FailureLog
 from couponry_engine.sync.loader import Loader
 from couponry_engine.sync.state import State
 
@@ -41,8 +42,7 @@ class Subscription:
         # Both queues are bounded. Traffic is dropped when no leader takes it for a long time.
         self._snapshots: asyncio.Queue[pb.Snapshot] = asyncio.Queue(1)
         self._outbox: asyncio.Queue[pb.SyncRequest] = asyncio.Queue(64)
-        self._failures: dict[str, str] = {}
-        """By controller address, the cause that was logged last."""
+        self._failures = FailureLog()
         self.ready = asyncio.Event()
 
     def report(self, traffic: pb.TrafficReport) -> None:
@@ -70,13 +70,16 @@ class Subscription:
                 try:
                     await self._follow(address, ControllerServiceStub(self._channels[address]))
                 except grpc.aio.AioRpcError as error:
-                    self._log_failure(address, f"{error.code().name}: {error.details()}")
+                    cause = f"{error.code().name}: {error.details()}"
+                    may_pass = error.code().name in ("UNAVAILABLE", "CANCELLED")
+                    self._failures.add(address, cause, time.monotonic(), may_pass)
                 except TimeoutError:
-                    self._log_failure(address, "the stream went silent")
+                    cause = "the stream went silent"
+                    self._failures.add(address, cause, time.monotonic(), may_pass=False)
                     # Keepalive would take several times as long to give up on the connection.
                     await self._reopen(address)
                 except Unavailable as error:
-                    self._log_failure(address, str(error))
+                    self._failures.add(address, str(error), time.monotonic(), may_pass=True)
                 if needs_lookup(address, self._opened_at[address]):
                     await self._reopen(address)
                 await asyncio.sleep(random.uniform(0.05, 0.25))
@@ -88,16 +91,6 @@ class Subscription:
         old, self._opened_at[address] = self._channels[address], time.monotonic()
         self._channels[address] = open_channel(address, self._credentials, grpc.aio)
         await old.close()
-
-    def _log_failure(self, address: str, cause: str) -> None:
-        """Log why a controller gave no stream, unless the cause is the same as last time."""
-        # If a write is under way when the controller refuses the stream, gRPC reports this text in
-        # place of the real cause. Another attempt gets the real one.
-        if address in self._failures and cause.endswith("Internal error from Core"):
-            return
-        if self._failures.get(address) != cause:
-            self._failures[address] = cause
-            log.warning("no stream", extra={"controller": address, "cause": cause})
 
     async def _follow(self, address: str, stub: Any) -> None:
         """Follow one controller's stream until it fails."""
