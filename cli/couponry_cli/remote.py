@@ -50,7 +50,12 @@ def connect(file: Path, read_only: bool = False, wait: float = WAIT_SECONDS) -> 
         if isinstance(error, NoLeader):  # a controller runs, and has said why it does not lead
             raise Unavailable(error.message) from error
         tls = f", with the TLS settings of {file}" if config.security.authority else ""
-        raise Unavailable(f"is a controller running{tls}? {error.message}") from error
+        remedy = (
+            "Start one with `couponry serve` or `couponry controller`. If one is starting, wait "
+            "for it with `couponry status --wait-seconds 60`, and run this command again."
+        )
+        problem = f"is a controller running{tls}? None answered at {', '.join(config.controllers)}."
+        raise Unavailable(f"{problem}\n{remedy}\nThe cause: {error.message}") from error
 
 
 def upload_bundle(admin: "Admin", folder: str | Path) -> str:

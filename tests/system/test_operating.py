@@ -78,9 +78,8 @@ def test_changes_take_effect_at_once_are_recorded_and_meet_the_file_key_by_key(
         assert stack.city("lima")["min_average_price"] == 12
 
         stack.controller.stop()
-        assert (
-            "is a controller running" in couponry("status", "--config", stack.config, code=1).stderr
-        )
+        error = couponry("status", "--config", stack.config, "--wait-seconds", 1, code=1).stderr
+        assert "is a controller running" in error and "Start one with `couponry serve`" in error
         stack.write_configs("")
         stack.controller.start()
         stack.wait_for_workers(1)

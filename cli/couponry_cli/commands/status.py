@@ -64,7 +64,7 @@ def status(
     if state["customer_store"]:
         print(f"\n{store_text(state['customer_store'])}")
     if not state["engines"]:
-        print("\nNo engine is connected.")
+        print("\nNo engine is connected. One that has just been started needs a few seconds.")
         return
     print()
     print_table(
