@@ -10,6 +10,7 @@ REFUSED = "UNAVAILABLE: failed to connect to remote host: Connection refused"
 def test_short_wait_for_a_leader_is_no_warning_but_a_long_one_or_a_wrong_key_is(caplog):
     caplog.set_level(logging.INFO)
     failures = FailureLog()
+    failures.add("a:1", "INTERNAL: Internal error from Core", 0, may_pass=False)
     for now in (0, 1, QUIET_SECONDS, QUIET_SECONDS + 1):
         failures.add("a:1", REFUSED, now, may_pass=True)
     failures.clear()

@@ -26,11 +26,11 @@ class FailureLog:
             self._first_failed_at = now
         # If a write is under way when the controller refuses the stream, gRPC reports this text in
         # place of the real cause. Another attempt gets the real one.
-        if cause.endswith("Internal error from Core"):
-            if address in self._logged:
-                return
-            may_pass = True
-        warns = not may_pass or now - self._first_failed_at >= QUIET_SECONDS
+        has_lasted = now - self._first_failed_at >= QUIET_SECONDS
+        is_masked = cause.endswith("Internal error from Core")
+        if is_masked and (address in self._logged or not has_lasted):
+            return
+        warns = has_lasted or not may_pass
         if self._logged.get(address) == (cause, warns):
             return
         self._logged[address] = cause, warns
