@@ -20,6 +20,12 @@ TICK_SECONDS = Histogram(
     "From the start of a tick to its snapshot.",
     buckets=(0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10),
 )
+DAILY_STEP_FAILED = Gauge(
+    "couponry_daily_step_failed", "1 if the latest run of a daily step failed.", ["city", "step"]
+)
+DAILY_STEP_AGE = Gauge(
+    "couponry_daily_step_age_seconds", "The time since a daily step last began.", ["city", "step"]
+)
 
 _BY_CITY, _BY_ARM, _BY_CAP = ["city"], ["city", "arm"], ["city", "cap"]
 # A ladder's series have the label `price`, and those of any other menu have `coupon`.

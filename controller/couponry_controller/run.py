@@ -26,6 +26,7 @@ from couponry_controller.api.service import ControllerService
 from couponry_controller.cities.catalog import Catalog, log_warnings
 from couponry_controller.cities.compatibility import controller_too_old
 from couponry_controller.customers.embedded import EmbeddedStore
+from couponry_controller.leadership.daily_job_watch import watch_daily_job
 from couponry_controller.leadership.day_recorder import record_days
 from couponry_controller.leadership.election import Election
 from couponry_controller.leadership.leader import Trial
@@ -111,6 +112,7 @@ class _Controller:
             asyncio.create_task(self._report_ledger_health(stop)),
             asyncio.create_task(self._keep_file_bundles()),
             asyncio.create_task(record_days(self._election)),
+            asyncio.create_task(watch_daily_job(self._election, self._database)),
         ]
         try:
             await self._election.run(self._file_cities, trial)

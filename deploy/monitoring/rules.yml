@@ -295,6 +295,14 @@ groups:
         labels: {severity: ticket}
         annotations:
           summary: The model of {{ $labels.city }}, arm {{ $labels.arm }}, is over 30 days old.
+      - alert: CouponryDailyJobFailing
+        expr: |
+          max by (city, step) (couponry_daily_step_failed) > 0
+          or max by (city, step) (couponry_daily_step_age_seconds) > 2 * 86400
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: The daily step {{ $labels.step }} of {{ $labels.city }} has failed, or has not run for two days.
       - alert: CouponryFeatureMissing
         expr: |
           city_feature:couponry_engine_missing_features:share10m

@@ -207,6 +207,21 @@ tests:
           - {labels: '{alertname="CouponryConversionDrift", city="more", arm="a"}', value: 1}
           - {labels: '{alertname="CouponryModelOld", city="slight", arm="a"}', value: 1}
 
+  - name: a daily step fails in one city, and is overdue in another
+    interval: 1m
+    input_series:
+      - {series: couponry_controller_leading, values: 1x15}
+      - {series: 'couponry_daily_step_failed{city="broken", step="retrain"}', values: 1x15}
+      - {series: 'couponry_daily_step_failed{city="fine", step="retrain"}', values: 0x15}
+      - {series: 'couponry_daily_step_age_seconds{city="fine", step="retrain"}', values: 90000x15}
+      - {series: 'couponry_daily_step_age_seconds{city="idle", step="results"}', values: 180000x15}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - {labels: '{alertname="CouponryDailyJobFailing", city="broken", step="retrain"}', value: 1}
+          - {labels: '{alertname="CouponryDailyJobFailing", city="idle", step="results"}', value: 1}
+
   - name: one city's purchase feed stops, across a change of leader; another city is asleep
     interval: 1m
     input_series:

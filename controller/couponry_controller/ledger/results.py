@@ -18,6 +18,10 @@ class StepRun(NamedTuple):
     result: dict[str, Any] | None = None
     result_at: float | None = None
 
+    def is_lost(self, now: float) -> bool:
+        """Whether the run was killed before it could record its end."""
+        return self.finished_at is None and now - self.started_at > STEP_SECONDS
+
 
 def latest(database: Database, city: str) -> dict[str, StepRun]:
     """Return the latest run of the steps `retrain` and `results`, if they have ever started."""

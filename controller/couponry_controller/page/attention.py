@@ -8,7 +8,7 @@ from couponry.allocation.days import DAY_SECONDS
 from couponry.config import CityConfig
 from couponry.customers.history import HISTORY_FEATURES
 from couponry.formats.status import money_text, store_text
-from couponry_controller.ledger.results import STEP_SECONDS, StepRun
+from couponry_controller.ledger.results import StepRun
 from couponry_controller.page.spending import Spending
 
 _STALE_SECONDS = 2 * DAY_SECONDS
@@ -108,8 +108,7 @@ def _overspending(week: Spending, city: Mapping[str, Any]) -> Iterator[Item]:
 def _daily_job(name: str, runs: Mapping[str, StepRun], now: float) -> Iterator[Item]:
     again = f"couponry daily --city {shlex.quote(name)}"
     for step, run in sorted(runs.items()):
-        is_lost = run.finished_at is None and now - run.started_at > STEP_SECONDS
-        if cause := "it was killed before it had finished" if is_lost else run.failure:
+        if cause := "it was killed before it had finished" if run.is_lost(now) else run.failure:
             remedy = "Serving goes on as before. It is tried again each day, or at once with:"
             yield Item(f"{_STEP_NAMES[step]} failed: {cause.rstrip('.')}.", remedy, again)
     if runs and (idle := now - max(run.started_at for run in runs.values())) > _STALE_SECONDS:
