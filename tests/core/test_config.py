@@ -81,3 +81,8 @@ def test_start_of_day_is_a_local_time(tmp_path, written):
 def test_mistake_is_named(tmp_path, lines, cause):
     with pytest.raises(InputError, match=cause):
         load(tmp_path, CONFIG + lines)
+
+
+def test_city_with_no_model_is_told_how_to_start_without_one(tmp_path):
+    with pytest.raises(InputError, match=r'arms\.main\.strategy to "adaptive"'):
+        load(tmp_path, "[cities.lima]\nladder = [8, 16]\nmin_average_price = 12\n")

@@ -297,7 +297,10 @@ class CityConfig(Section):
         segments = [segment.name for segment in self.segments]
         for name, arm in self.arms.items():
             if arm.needs_model and not (arm.model or self.model):
-                raise ValueError(f"arm {name!r} ({arm.strategy}) needs a model")
+                raise ValueError(
+                    f"arm {name!r} ({arm.strategy}) needs a model: set model, or start without "
+                    f'one by setting arms.{name}.strategy to "adaptive"'
+                )
             if arm.paced and not (self.has_rate or self.has_cap):
                 raise ValueError(
                     "give a budget: min_average_price, max_discount_rate, max_daily_spend or "
