@@ -52,11 +52,12 @@ def test_checkout_is_short_and_reports_a_sale_that_it_made_in_an_outage(stack, t
     assert len(CHECKOUT.splitlines()) < 40 and len(EXAMPLES) == 4
     (tmp_path / "checkout.py").write_text(at(CHECKOUT, free_address(), stack.controller.address))
     visit = """if True:
+        import json
         from checkout import logged_in, paid, total
         session, now = {}, lambda job, *arguments, **fields: print(job(*arguments, **fields))
         logged_in(session, "flo", now)
         print(total(session, 250, 49))
-        paid(session, "order-4", now)
+        paid(json.loads(json.dumps(session)), "order-4", now)
     """
     done = subprocess.run(
         [sys.executable, "-c", visit], cwd=tmp_path, capture_output=True, text=True, timeout=60
