@@ -237,8 +237,8 @@ def fit_later(log: Log, menu: Menu, curves: Curves, personalised: bool = False) 
     pulls /= luck @ pulls
     estimates = (pulls * surprises).sum(axis=0)
     scores = pulls * (surprises - np.outer(luck, estimates))
-    by_customer = np.column_stack([np.bincount(customers, span) for span in scores.T])
-    noise: Floats = by_customer.T @ by_customer
+    by_customer = np.array([np.bincount(customers, span) for span in scores.T], np.float64).T
+    noise = by_customer.T @ by_customer
     used = over_the_horizon(ends, estimates, noise)
     *sooner, effect = (
         LaterEffect(
