@@ -1,5 +1,7 @@
 """Later effects, on a synthetic shop whose customers come back."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
@@ -90,6 +92,17 @@ def test_a_log_with_only_the_whole_horizons_sum_gives_a_like_estimate(log, bundl
     by_spans = bundle.metrics.later_effect
     assert found["days"] == 14 and found["low"] < by_spans["estimate"] < found["high"] < 0
     assert by_spans["standard_error"] < found["standard_error"]
+
+
+def test_spans_in_which_few_ordered_count_together():
+    """Each of the four spans has 40 customers who ordered, which alone is too few."""
+    log = read_log(WAITING.log(1500, 10, np.random.default_rng(6)), LogColumns(**WAITING.columns))
+    first_rows = np.unique(log.customers, return_index=True)[1][:160]
+    totals = np.zeros((len(log), 4))
+    totals[first_rows] = 50 * (np.arange(160)[:, None] % 4 <= np.arange(4))
+    log = replace(log, horizon_days=28, later_gross=totals[:, 3], later_gross_early=totals)
+    curves = WAITING.curves(log.features, np.zeros(len(log)), log.baskets)
+    assert find_later_effect(log, MENU, curves).days == 14
 
 
 def test_weak_evidence_is_shrunk_toward_no_later_effect_and_strong_evidence_is_not():

@@ -19,7 +19,6 @@ first offers, and need not wait for a whole horizon. `later_prior` combines the 
 
 import math
 from dataclasses import dataclass, replace
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -202,17 +201,28 @@ def _spans(log: Log) -> tuple[list[int], Floats]:
     return ends, np.diff(np.column_stack(totals), axis=1, prepend=0)
 
 
+def _with_enough_customers(
+    ends: list[int], gross: Floats, customers: Ints
+) -> tuple[list[int], Floats]:
+    """Join each span in which too few ordered to the next. The last may then have no column."""
+    kept: list[int] = []
+    columns, first = [], 0
+    for last, end in enumerate(ends):
+        joined = gross[:, first : last + 1].sum(axis=1)
+        if len(np.unique(customers[joined > 0])) >= _MIN_CUSTOMERS:
+            kept.append(end)
+            columns.append(joined)
+            first = last + 1
+    return sorted({*kept, ends[-1]}), np.array(columns).T
+
+
 def fit_later(log: Log, menu: Menu, curves: Curves, personalised: bool = False) -> LaterFit:
     """Fit the later orders per extra order. `log` has only `rows_with_later_orders`."""
     nothing = LaterFit(LogOddsModel(np.zeros(1)), None)
     customers = np.arange(len(log)) if log.customers is None else log.customers
-    ends, gross = _spans(log)
-    has_enough = [len(np.unique(customers[span > 0])) >= _MIN_CUSTOMERS for span in gross.T]
-    if not any(has_enough):
+    ends, gross = _with_enough_customers(*_spans(log), customers)
+    if not gross.size:
         return nothing
-    # A span in which few ordered is taken together with the next. The last ones are left out.
-    gross = np.diff(gross.cumsum(axis=1)[:, has_enough], axis=1, prepend=0)
-    ends = list(dict.fromkeys([*compress(ends, has_enough), ends[-1]]))
     log = replace(log, weights=None)  # Evidence is too scarce here to let old rows fade.
     rows = PropensityWeighting.of(log, Grid.of(log, menu)).rows(log)
     log, inputs = log.on_menu(menu), rows.inputs()
