@@ -131,7 +131,10 @@ def test_history_replaces_the_requests_and_decides_segments(shop):
     shop.ask_all([{}, {"customer_id": "new", "numeric": {"history_orders": 7}}])
     assert not shop.engine.traffic.drain().gaps[0].missing
     log = shop.engine.logged("2").select("segment", pl.col("^f_history.*$").round(2))
-    assert log.rows() == [("regulars", 3, 120.5, 0.5, 9, 1), (None, 0, 0, None, None, 0)]
+    assert log.rows() == [
+        ("regulars", 3, 120.5, 0.5, 9, 1, pytest.approx(40.17)),
+        (None, 0, 0, None, None, 0, None),
+    ]
 
 
 def test_engine_and_check_limits_agree_with_a_plain_count(shop):

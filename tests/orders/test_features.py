@@ -10,7 +10,7 @@ from couponry_controller.ledger import links
 from tests.support.stack import couponry
 
 HEADER = "order,customer,date,amount"
-NONE = (0, 0, None, None, 0)
+NONE = (0, 0, None, None, 0, None)
 
 
 def test_orders_count_from_strictly_before_and_refunds_from_when_they_happened(any_shop):
@@ -24,19 +24,19 @@ def test_orders_count_from_strictly_before_and_refunds_from_when_they_happened(a
     rows = [("ann", f"2024-07-0{day} 12:00") for day in (1, 2, 5, 6, 8)]
     assert any_shop.features(*rows, ("bo", "2024-07-09"), (None, "2024-07-09")) == [
         NONE,
-        (1, 100, 1, 1, 1),
-        (2, 150, 2, 4, 1),
-        (1, 50, 3, 3, 0),
-        (1, 30, 5, 5, 0),
+        (1, 100, 1, 1, 1, 100),
+        (2, 150, 2, 4, 1, 75),
+        (1, 50, 3, 3, 0, 50),
+        (1, 30, 5, 5, 0, 30),
         NONE,
-        (None,) * 5,
+        (None,) * 6,
     ]
 
 
 def test_a_date_with_no_time_never_sees_an_order_of_the_same_day(shop):
     shop.load(f"{HEADER}\n1,ann,2024-07-01 00:30,10\n2,bo,2024-07-01,20")
     rows = ("ann", "2024-07-01"), ("bo", "2024-07-01"), ("bo", "2024-07-01 23:00")
-    assert shop.features(*rows, ("bo", "2024-07-02")) == [NONE, NONE, NONE, (1, 20, 1, 1, 0)]
+    assert shop.features(*rows, ("bo", "2024-07-02")) == [NONE, NONE, NONE, (1, 20, 1, 1, 0, 20)]
 
 
 def test_a_link_counts_from_when_it_was_made(shop):
@@ -80,6 +80,6 @@ def test_both_commands_work_before_any_server_has_run(shop):
     assert "Imported 2," in printed and "No controller is running" in printed
     couponry("orders", "features", file, *flags, "--out", shop.folder / "log.csv")
     assert (shop.folder / "log.csv").read_text().splitlines()[1:] == [
-        "1,007,2024-07-01,10.50,0,0.0,,,0",
-        "2,007,2024-07-03,5,1,10.5,2.0,2.0,0",
+        "1,007,2024-07-01,10.50,0,0.0,,,0,",
+        "2,007,2024-07-03,5,1,10.5,2.0,2.0,0,10.5",
     ]
