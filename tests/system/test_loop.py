@@ -187,7 +187,7 @@ def test_new_city_explores_trains_deploys_reports_and_rolls_back(tmp_path):
 
 
 def test_demo_ends_on_budget_and_leaves_no_process(tmp_path):
-    command = [*COUPONRY, "demo", "--day-seconds", "8", "--json"]
+    command = [*COUPONRY, "demo", "--json"]
     demo = subprocess.Popen(command, stdout=subprocess.PIPE, cwd=tmp_path, start_new_session=True)
     day = json.loads(demo.communicate(timeout=200)[0])
     assert day["average_price"] == pytest.approx(day["min_average_price"], rel=0.01)
