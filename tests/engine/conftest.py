@@ -16,6 +16,7 @@ from couponry.v1 import engine_pb2 as pb
 from couponry.v1 import sync_pb2
 from couponry_controller.cities.catalog import Catalog
 from couponry_controller.cities.running_city import Books, City
+from couponry_controller.customers.embedded import EmbeddedStore
 from couponry_controller.ledger import artifacts
 from couponry_controller.ledger.migrations import migrate
 from couponry_controller.ledger.stores import connect
@@ -27,6 +28,9 @@ from couponry_engine.sync.state import State
 from couponry_evaluation.synthetic import SyntheticShop
 from couponry_training import train
 from tests.engine.shops import FLOOR
+from tests.engine.with_store import Shop
+from tests.support.stack import wait_until
+from tests.support.store import answers_ping
 
 
 class Engine:
@@ -122,3 +126,21 @@ def shoppers():
         for n, (row, basket) in enumerate(zip(rows, baskets.tolist(), strict=True))
     ]
     return features, baskets, requests
+
+
+@pytest.fixture(scope="module")
+def store():
+    with closing(EmbeddedStore(None)) as embedded:
+        address = embedded.ensure_running()
+        with address.connect(5) as client:
+            wait_until(lambda: answers_ping(client))
+            yield address, client
+
+
+@pytest.fixture
+def shop(engine, store):
+    engine.lineage = type(engine.lineage)()
+    with asyncio.Runner() as loop:
+        shop = Shop(engine, *store, loop)
+        yield shop
+        loop.run(shop.look_up.close())
