@@ -10,6 +10,7 @@ Each is also a later order of the other draw, if it falls within the horizon.
 """
 
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,8 +77,10 @@ def with_outcomes(draws: pl.DataFrame, orders: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def later_orders(draws: pl.DataFrame, orders: pl.DataFrame, end: pl.Expr) -> pl.DataFrame:
-    """Return the sums of the customer's other orders, from each draw until the time `end`."""
+def later_orders(
+    draws: pl.DataFrame, orders: pl.DataFrame, ends: Iterable[pl.Expr]
+) -> Iterator[pl.DataFrame]:
+    """Yield the sums of the customer's other orders, from each draw until each of `ends`."""
     sums = pl.col(SUMS)
     running = orders.filter(pl.col("orders") > 0).select(
         "customer_id", "ordered_at", sums.cum_sum().over("customer_id")
@@ -94,10 +97,14 @@ def later_orders(draws: pl.DataFrame, orders: pl.DataFrame, end: pl.Expr) -> pl.
         )
         return found.sort("index").select(sums.fill_null(0))
 
-    ends = draws.select("draw", end=end)
-    own = orders.join(ends, "draw").filter(pl.col("ordered_at") < pl.col("end"))
-    own = ends.join(own.group_by("draw").agg(sums.sum()), "draw", "left", maintain_order="left")
-    return before(end) - before(pl.col("offered_at")) - own.select(sums.fill_null(0))
+    before_the_draw = before(pl.col("offered_at"))
+    for end in ends:
+        until = draws.select("draw", end=end)
+        own = orders.join(until, "draw").filter(pl.col("ordered_at") < pl.col("end"))
+        own = until.join(
+            own.group_by("draw").agg(sums.sum()), "draw", "left", maintain_order="left"
+        )
+        yield before(end) - before_the_draw - own.select(sums.fill_null(0))
 
 
 class Reconciliation:

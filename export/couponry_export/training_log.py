@@ -59,11 +59,11 @@ class TrainingLog:
         self._layout = layout_for(logged.menus[0])
         self.settle_minutes = logged.wait_seconds / 60
         self.horizon_days = logged.horizon(horizon_days)
-        self._later_days: dict[int, str] = {}
-        """The column of later gross for each number of days."""
+        self._later_gross_names: dict[int, str] = {}
+        """By number of days, the name of the column with the later gross of those days."""
         if horizon := self.horizon_days:
             early = {days: name for days, name in LATER_GROSS_EARLY.items() if days < horizon}
-            self._later_days = early | {horizon: LATER_GROSS}
+            self._later_gross_names = early | {horizon: LATER_GROSS}
         self.warnings, self.left_out = logged.warnings, logged.left_out
         self.gaps = logged.gaps()
         for gap in self.gaps:
@@ -203,15 +203,21 @@ class TrainingLog:
         )
         explained = orders.join(fates, _PERSON_DAY, "left").join(of_draws, "draw", "left")
         self._books.add(explained.with_columns(cause=cause.otherwise("of_draw")), rows)
+        return self._with_later_orders(rows, orders) if self.horizon_days else rows
+
+    def _with_later_orders(self, rows: pl.DataFrame, orders: pl.DataFrame) -> pl.DataFrame:
+        """Add columns such as `7_gross_micros`, which are null until those 7 days are over."""
+        logged = self._offers
         # A ledger that nobody has written to since some time knows nothing of the days after it.
         known_until = min(logged.closed_by, max(logged.last_at, logged.orders.last_report))
-        for days in self._later_days:
-            end = calendar.end_of(pl.col("day") + days)
+        ends = {
+            days: logged.calendar.end_of(pl.col("day") + days) for days in self._later_gross_names
+        }
+        sums = crediting.later_orders(rows, orders, ends.values())
+        for (days, end), later in zip(ends.items(), sums, strict=True):
             is_over = rows.select(pl.max_horizontal(end, "window_end") <= known_until).to_series()
-            later = crediting.later_orders(rows, orders, end)
-            rows = rows.hstack(
-                later.select(pl.when(is_over).then(pl.all()).name.prefix(f"{days}_"))
-            )
+            known = pl.when(is_over).then(pl.all()).name.prefix(f"{days}_")
+            rows = rows.hstack(later.select(known))
         return rows
 
     def _own_columns(self) -> dict[str, pl.Expr]:
@@ -227,7 +233,7 @@ class TrainingLog:
         has_money = not menus[0] or menus[0].form != "none"
         later = {
             name: money(f"{days}_gross") if has_money else pl.col(f"{days}_orders").cast(pl.Float64)
-            for days, name in self._later_days.items()
+            for days, name in self._later_gross_names.items()
         }
         if self.horizon_days:
             later[LATER_SPEND] = money(f"{self.horizon_days}_discount")

@@ -29,15 +29,22 @@ def with_later_orders(log: Log, menu: Menu, horizon_days: float) -> Log:
     customers = np.unique(log.customer_keys, return_inverse=True)[1]
     keys = customers * (days.max() + horizon_days + 1) + days
     order = keys.argsort()
-    first = np.searchsorted(keys[order], keys, side="right")
+    ordered_keys = keys[order]
+    first = np.searchsorted(ordered_keys, keys, side="right")
 
-    def later(values: Floats, span: float = horizon_days) -> Floats:
+    def later(values: Floats, span: float) -> Floats:
         totals = np.append(0, values[order].cumsum())
-        last = np.searchsorted(keys[order], keys + span, side="right")
+        last = np.searchsorted(ordered_keys, keys + span, side="right")
         return np.where(days + span <= days.max(), totals[last] - totals[first], np.nan)
 
     priced = log.on_menu(menu)
     gross = log.purchased * 1.0 if priced.amounts is None else np.nan_to_num(priced.amounts)
     spend = priced.discounts_given + terms_of(menu).sending[0, priced.coupon_indexes]
-    early = np.column_stack([later(gross, n if n < horizon_days else np.inf) for n in EARLY_DAYS])
-    return replace(log, later_gross=later(gross), later_gross_early=early, later_spend=later(spend))
+    unknown = np.full(len(log), np.nan)
+    early = [later(gross, span) if span < horizon_days else unknown for span in EARLY_DAYS]
+    return replace(
+        log,
+        later_gross=later(gross, horizon_days),
+        later_gross_early=np.column_stack(early),
+        later_spend=later(spend, horizon_days),
+    )
