@@ -9,8 +9,8 @@ The held-out offers were drawn as the training offers were. A model that mistook
 coupon's effect would predict them well, so predictions are judged on the random part of the draws.
 
 A change in demand is another matter. If the customers who got the deep coupons stop responding, the
-few random draws hardly show it, while all the purchases together show it clearly. So that is tested
-on the whole of the offers, allowing only for each period's demand and for eligibility.
+few random draws hardly show it, while all the purchases together show it clearly. So that test also
+uses the offers that were not random, allowing only for each period's demand and for eligibility.
 
 Earnings include later effects. The held-out offers are too young to show any, so both models'
 offers are valued at the candidate's estimate, which rests on the most evidence.
@@ -73,11 +73,11 @@ class PromotionTest:
     likelihood: Difference
     """The difference in log-likelihood, on the random part of the draws."""
     plain_likelihood: Difference
-    """The same on the whole of the offers."""
+    """The same, but counting also the part of the offers that was not random."""
     earnings: Difference
     """The difference in the city's objective, at equal spend."""
     overshoot: Difference
-    """The slope of the latter along the line from the serving model to the candidate,
+    """The slope of `plain_likelihood` along the line from the serving model to the candidate,
     taken at the candidate. It is positive if a model further along that line would fit better."""
     bar: float
     """The number of standard errors by which the likelihood must lead. If it is negative, the
@@ -102,7 +102,7 @@ class PromotionTest:
         return self.overshoot.z_score > _DEMAND_CHANGED_Z
 
     def allowing_for_a_change(self) -> "PromotionTest":
-        """Return the test for a candidate that has followed a change in demand."""
+        """Return the test with a lower bar, for a candidate that has learnt a change in demand."""
         return replace(self, bar=_CLEARLY_WORSE_Z)
 
     @property
@@ -207,9 +207,9 @@ def _with_training_level(own: list[Floats], rows: Rows, *of_the_draw: Floats) ->
 
 
 def _knows_more_of_later(later: LaterEffect | None, earlier: LaterEffect | None) -> bool:
-    """Whether the candidate's later effect differs from the serving model's by half its error."""
-    change = abs(later.used - (earlier.used if earlier else 0)) if later else 0.0
-    return later is not None and change > later.used_error / 2
+    """Whether the candidate's later effect is over half its error from the serving model's."""
+    served = earlier.used if earlier else 0
+    return later is not None and abs(later.used - served) > later.used_error / 2
 
 
 def _clustered_mean(values: Floats, customers: Ints) -> Difference:

@@ -22,10 +22,7 @@ from couponry.arrays import Floats, Ints
 # the objective per customer. A model's error shrinks with that root, and so does the largest gap
 # that is still worth testing.
 _SHARPNESS = 8.0
-# Where coupons hardly pay, that much exploring could cost all that they gain. So it is cut back
-# toward this share of the gain. The model may be wrong about the gain, so the cut is limited: to a
-# factor of 1 for each 500 purchases that it learnt from, and of 4 at most.
-_SHARE_OF_GAIN, _PURCHASES_PER_CUT, _LARGEST_CUT = 0.25, 500, 4
+_SHARE_OF_GAIN, _LARGEST_FACTOR, _PURCHASES_PER_FACTOR = 0.25, 4, 500  # see `_small_gain_factor`
 
 
 def sharpness_of(rule: Rule, sample: Curves, rows: float, max_cost: float | None = None) -> float:
@@ -42,12 +39,26 @@ def sharpness_of(rule: Rule, sample: Curves, rows: float, max_cost: float | None
         values = np.where(sample.eligible, values, values[:, [rule.menu.baseline]])
     gain = max(float(values.max(axis=1).mean(dtype=np.float64)) / baseline - 1, 1e-9)
 
-    others, relative = len(rule.menu) - 1, _SHARPNESS * math.sqrt(purchases)
-    cut = min(others / (_SHARE_OF_GAIN * gain * relative or 1), purchases / _PURCHASES_PER_CUT)
-    relative *= min(max(cut, 1), _LARGEST_CUT)
+    other_coupons, relative = len(rule.menu) - 1, _SHARPNESS * math.sqrt(purchases)
+    if relative:
+        relative *= _small_gain_factor(other_coupons / relative, gain, purchases)
     if max_cost is not None:
-        relative = max(relative, others / max_cost)
+        relative = max(relative, other_coupons / max_cost)
     return relative / baseline
+
+
+def _small_gain_factor(cost: float, gain: float, purchases: float) -> float:
+    """Return a factor on the sharpness, so that exploring does not cost all that coupons gain.
+
+    `cost` is the most that exploring would cost, and `gain` is what the model expects of the best
+    coupons. Both are shares of the objective. A cost of 0.2% and a gain of 0.4% give a factor of 2,
+    which brings the cost down to a quarter of the gain.
+
+    The model may be wrong about the gain, and only exploring would show that. So the factor is at
+    most 4, and less for a young model: at most 1 after 500 purchases, and 2 after 1,000.
+    """
+    wanted = cost / (_SHARE_OF_GAIN * gain)
+    return max(min(wanted, purchases / _PURCHASES_PER_FACTOR, _LARGEST_FACTOR), 1)
 
 
 def probabilities(

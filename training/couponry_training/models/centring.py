@@ -55,7 +55,8 @@ class TrainingLevel:
     def fit(cls, pilot: LogOddsModel, rows: Rows, encoding: Encoding) -> "TrainingLevel":
         """`rows` are centred rows that had a choice, and `pilot` is a plain fit to them."""
         columns, plain = _draw_columns(rows), rows.uncentred()
-        # The offers are among the columns, so that the pilot can give up what was a sale's doing.
+        # The pilot may have credited a coupon with a sale's demand. With the offers among the
+        # columns, this fit can move that credit to the sale's period.
         with_offers = np.hstack([columns, plain.design], dtype=np.float32)
         fitted = _fit_level(plain, encoding, with_offers, pilot.at_own_offer(plain))[1]
         return cls(columns.mean(axis=0), fitted[: columns.shape[1]])
@@ -63,7 +64,7 @@ class TrainingLevel:
     def added_to(self, rows: Rows) -> Rows:
         """Return the rows as the first stage sees them."""
         parts = [(_draw_columns(b) - self.means) @ self.coefficients for b in rows.blocks()]
-        return rows.weighing_choices().uncentred(np.concatenate(parts))
+        return rows.counting_only_choices().uncentred(np.concatenate(parts))
 
 
 @dataclass(frozen=True)
@@ -127,10 +128,7 @@ class ServedLevel:
 
 def _draw_columns(rows: Rows) -> Floats:
     assert rows.draws
-    return np.hstack(
-        [rows.draws.shifts, rows.draws.periods, rows.draws.barred],
-        dtype=np.float32,
-    )
+    return np.hstack([rows.draws.shifts, rows.draws.periods, rows.draws.barred], dtype=np.float32)
 
 
 def _fit_level(

@@ -114,7 +114,7 @@ def fit(
     )
     if not cv.rows.draws:
         return _cross_fit(prior_weights, cv, context, progress, cluster)
-    sample = sample.weighing_choices().with_weight()
+    sample = sample.counting_only_choices().with_weight()
     context = replace(context, shapes=sample[:_SURVEY_ROWS].uncentred().shapes())
     level = TrainingLevel.fit(_pilot(prior_weights, sample, context), sample, context.encoding)
     first_stage = replace(cv, rows=level.added_to(cv.rows))
@@ -126,7 +126,10 @@ def fit(
 
 
 def _pilot(prior_weights: Mapping[str, float], sample: Rows, context: FitContext) -> LogOddsModel:
-    """Return a quick fit that is about as flexible as the families, and ignores the draws."""
+    """Return a quick fit that ignores the draws, and is about as flexible as the families.
+
+    It is a network, unless the only family is a simpler one.
+    """
     family = next(
         (name for name in (NETWORK, UNPERSONALISED, LINEAR) if name in prior_weights), NETWORK
     )

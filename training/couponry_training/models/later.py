@@ -60,7 +60,8 @@ _USUAL_HORIZON, _MIN_HORIZON = 28, 2
 _Z = float(ndtri(0.975))
 _WARNING_Z = 2.7  # More than usual, because up to five lengths of time are tested.
 _MUCH_LESS_PRECISE = 1.25
-# A feature is expected to move a later effect by this share of what it may do to the log-odds.
+# The prior of `posterior_mean` is made for log-odds. A feature is expected to change a later effect
+# less than it changes those, so that prior's standard deviations are multiplied by this.
 _SLOPE_SCALE = 0.4
 
 
@@ -71,7 +72,7 @@ class LaterEffect:
     horizon_days: int | None
     """None if the log came with its later orders, and did not say over how long."""
     days: int
-    """The first days of the horizon that the log can show. A young log shows only a few."""
+    """How many days of the horizon the log can show. A young log shows only the first few."""
     estimate: float
     """Over those days, as the log alone shows it."""
     standard_error: float
@@ -81,6 +82,7 @@ class LaterEffect:
     used: float
     """What a model counts for the whole horizon, after shrinking."""
     used_error: float
+    """The standard error of `used`, which also allows for the days that the log cannot show."""
 
     @classmethod
     def stored_in(cls, metrics: Metrics) -> "LaterEffect | None":
@@ -123,8 +125,8 @@ class LaterFit:
     """Has one output, which is the later orders per extra order, and not log-odds."""
     effect: LaterEffect | None
     """None if too few customers have had the time to order again. The model then gives 0."""
-    sooner: tuple[LaterEffect, ...] = ()
-    """What the log shows over fewer days, from the fewest on."""
+    shorter: tuple[LaterEffect, ...] = ()
+    """The estimates for shorter times than `effect.days`, such as 3, 7 and 14 days, in order."""
 
     def metrics(self) -> dict[str, Any] | None:
         if (effect := self.effect) is None:
@@ -174,7 +176,7 @@ def find_later_effect(log: Log, menu: Menu, curves: Curves) -> LaterEffect | Non
     if not len(kept := rows_with_later_orders(log)):
         return None
     fit = fit_later(log[kept], menu, curves[kept])
-    clear = [each for each in (*fit.sooner, fit.effect) if each and each.warning]
+    clear = [each for each in (*fit.shorter, fit.effect) if each and each.warning]
     return clear[-1] if clear else fit.effect
 
 
@@ -195,6 +197,7 @@ def _spans(log: Log) -> tuple[list[int], Floats]:
     ends, totals = [log.horizon_days or _USUAL_HORIZON], [log.later_gross]
     if log.horizon_days and log.later_gross_early is not None:
         for days, column in zip(EARLY_DAYS[::-1], log.later_gross_early.T[::-1], strict=True):
+            # A shorter sum is of use only if every row that has the longer one has it too.
             is_known = ~np.isnan(column)
             if days < log.horizon_days and is_known.any() and np.isnan(totals[0][~is_known]).all():
                 ends, totals = [days, *ends], [column, *totals]
@@ -204,7 +207,11 @@ def _spans(log: Log) -> tuple[list[int], Floats]:
 def _with_enough_customers(
     ends: list[int], gross: Floats, customers: Ints
 ) -> tuple[list[int], Floats]:
-    """Join each span in which too few ordered to the next. The last may then have no column."""
+    """Merge each span in which too few customers ordered into the next one.
+
+    If the last spans have too few even together, they get no column of gross. The horizon's last
+    day is returned as an end all the same, since the model must count those days too.
+    """
     kept: list[int] = []
     columns, first = [], 0
     for last, end in enumerate(ends):
@@ -243,14 +250,15 @@ def fit_later(log: Log, menu: Menu, curves: Curves, personalised: bool = False) 
     # Weight each row by its precision. Large baskets are held back, so that a few cannot decide.
     weights = rows.weights / np.maximum(forecast, forecast.mean() / 5) ** _VARIANCE_POWER
     weights *= np.minimum(np.quantile(sizes, 0.99) / np.maximum(sizes, 1e-9), 1) ** 2
-    pulls = (weights * luck)[:, None] * is_over
-    pulls /= luck @ pulls
-    estimates = (pulls * surprises).sum(axis=0)
-    scores = pulls * (surprises - np.outer(luck, estimates))
+    # Each span's slope is a weighted sum of the surprises. These are the weights, by row and span.
+    influences = (weights * luck)[:, None] * is_over
+    influences /= luck @ influences
+    estimates = (influences * surprises).sum(axis=0)
+    scores = influences * (surprises - np.outer(luck, estimates))
     by_customer = np.array([np.bincount(customers, span) for span in scores.T], np.float64).T
     noise = by_customer.T @ by_customer
     used = over_the_horizon(ends, estimates, noise)
-    *sooner, effect = (
+    *shorter, effect = (
         LaterEffect(
             log.horizon_days,
             ends[last],
@@ -264,9 +272,9 @@ def fit_later(log: Log, menu: Menu, curves: Curves, personalised: bool = False) 
     model = LogOddsModel(np.array([effect.used]))
     encoding = Encoding.of(inputs[:: len(log) // _SURVEY_ROWS + 1], log.schema)
     if personalised and len(encoding):
-        information = pulls * luck[:, None] / noise.diagonal()
+        information = influences * luck[:, None] / noise.diagonal()
         model += _slopes(encoding, inputs, information, scores / noise.diagonal())
-    return LaterFit(model, effect, tuple(sooner))
+    return LaterFit(model, effect, tuple(shorter))
 
 
 def _slopes(

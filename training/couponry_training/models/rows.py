@@ -88,7 +88,7 @@ class Rows:
         """Return the rows whose weight is above 0."""
         return self if self.weights.all() else self[self.weights > 0]
 
-    def weighing_choices(self) -> "Rows":
+    def counting_only_choices(self) -> "Rows":
         """Return the rows with a weight of 0 for each that had no choice."""
         return replace(self, weights=self.weights * (self.balancing_weights > 0))
 
