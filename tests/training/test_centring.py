@@ -1,9 +1,12 @@
 """Logs whose offers went with something that the model cannot see. All data is synthetic."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import polars as pl
 import pytest
 from scipy.special import expit, logit
+from sklearn.linear_model import LogisticRegression
 
 from couponry.allocation.budget import Budget
 from couponry.allocation.curves import Curves
@@ -12,6 +15,7 @@ from couponry.allocation.solver import solve_budget
 from couponry.formats.model import Model
 from couponry_evaluation.synthetic import LADDER, SyntheticCity
 from couponry_training.models.families import FAMILIES
+from couponry_training.models.linear import fit_linear
 from couponry_training.training import train
 from tests.support.confounded import COLUMNS, SHOPS, confounded_log
 from tests.support.gain import share_of_gain
@@ -93,6 +97,22 @@ def test_days_of_good_targeting_add_to_what_a_first_random_day_taught():
         curves = Model(train(log, date="date", family="network")).predict(customers[:10_000])
         shares.append(share_of_gain(curves, truth.conversions[:10_000], LADDER, [budget]))
     assert np.mean(shares) > 0.82
+
+
+def test_a_linear_fit_to_targeted_offers_reaches_the_best_fit():
+    """Nineteen offers in twenty follow `x`, so its level and its effect are hard to tell apart."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((200_000, 2)) * [1, 0.3]
+    x[:, 1] += np.sign(x[:, 0])
+    treated = ((x[:, 0] > 0) ^ (rng.random(len(x)) < 0.05)) * 2.0 - 1
+    table, heads = x.astype(np.float32), np.column_stack([np.ones(len(x)), treated])
+    bought = rng.random(len(x)) < expit(-1 + 0.5 * x[:, 0] + treated * (0.5 + 0.8 * x[:, 1]))
+    rows = SimpleNamespace(weights=np.ones(len(x)), outcomes=bought * 1.0)
+    fitted = fit_linear(table, heads, np.zeros(len(x)), rows)
+
+    design = np.hstack([np.column_stack([x, heads[:, 0]]) * head[:, None] for head in heads.T])
+    best = LogisticRegression(C=np.inf, fit_intercept=False, tol=1e-8).fit(design, bought).coef_[0]
+    np.testing.assert_allclose(fitted.T.ravel(), best, atol=0.015)
 
 
 def test_a_level_that_the_family_cannot_fit_is_not_taken_for_the_mean_effect():

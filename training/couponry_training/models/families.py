@@ -42,6 +42,8 @@ class FitContext:
     networks: int
     """The number of networks that each fit trains."""
     seed: int
+    is_targeted: bool = False
+    """Whether the offers' probabilities differed between rows, as an adaptive arm's do."""
 
 
 class FamilyFitter:
@@ -141,9 +143,15 @@ class FamilyFitter:
         direct = linear.copy()
         direct[columns, 1:] = 0
         rng = np.random.default_rng([self._context.seed, *rows.indexes[:20]])
-        count = self._context.networks
         layers = fit_networks(
-            table[:, columns], multipliers, log_odds(direct), rows, linear[columns], count, rng
+            table[:, columns],
+            multipliers,
+            log_odds(direct),
+            rows,
+            linear[columns],
+            self._context.networks,
+            rng,
+            self._context.is_targeted,
         )
         network = Network.average(
             self._context.encoding, columns, layers.hidden_weights, layers.output_weights

@@ -115,7 +115,8 @@ def fit(
     if not cv.rows.draws:
         return _cross_fit(prior_weights, cv, context, progress, cluster)
     sample = sample.counting_only_choices().with_weight()
-    context = replace(context, shapes=sample[:_SURVEY_ROWS].uncentred().shapes())
+    shapes = sample[:_SURVEY_ROWS].uncentred().shapes()
+    context = replace(context, shapes=shapes, is_targeted=True)
     level = TrainingLevel.fit(_pilot(prior_weights, sample, context), sample, context.encoding)
     first_stage = replace(cv, rows=level.added_to(cv.rows))
     trainer = TrainerWithLevel(cluster, level) if cluster else None

@@ -290,12 +290,12 @@ def _slopes(
     table -= means
     slopes = np.zeros((len(encoding), 1))
     for weights, errors in zip(information.T, scores.T, strict=True):
-        products = cross_products(table, weights * scale**2)
-        target = np.append((errors * scale).astype(np.float32) @ table, 0)
-        variances = np.full(len(target), 0.1**2)
+        products = cross_products(table, scale * np.sqrt(weights)[:, None])
+        target = np.append((errors * scale).astype(np.float32) @ table, 0)[None]
+        variances = np.full(target.shape, 0.1**2)
         for _ in range(3):
             fitted = posterior_mean(products, target, variances)
-        slopes += scale * fitted[:-1, None]
+        slopes += scale * fitted.T[:-1]
     lines = LogOddsModel.of(Network.linear(encoding, slopes), np.eye(1))
     return LogOddsModel(-means @ slopes) + lines
 

@@ -16,7 +16,10 @@ from couponry_training.models.rows import Rows
 
 _LEVEL_UNITS, _UNITS = 4, 12
 _MAX_COLUMNS = 24
-_LEARNING_RATE = 0.03  # It falls to 0 over the second half of training.
+# The learning rate falls to 0 over the second half of training. Where offers were targeted, only
+# the few explored ones tell a customer's level from their shapes. The loss is then nearly flat in
+# that direction, and at the usual rate training would end well short of the minimum.
+_LEARNING_RATE, _TARGETED_LEARNING_RATE = 0.03, 0.06
 _INITIAL_SD = 1.5  # the standard deviation of a unit's input before training
 _MIN_GATE = 0.3  # the factor on the learning rate of a column that the linear model ignores
 _SHAPE_SCALES = (1.0, 0.6, 0.5, 0.4)  # for the level and the first shapes; later ones get the last
@@ -63,6 +66,7 @@ def fit_networks(
     linear: Floats,
     count: int,
     rng: np.random.Generator,
+    is_targeted: bool,
 ) -> Layers:
     """Fit `count` networks, each to what the log-odds in `offset` leave unexplained.
 
@@ -79,13 +83,14 @@ def fit_networks(
     )
     ensemble = _Ensemble(count, _gates(linear), len(scales), float(rows.weights.sum()), rng)
     steps, size = _schedule(rows)
+    learning_rate = _TARGETED_LEARNING_RATE if is_targeted else _LEARNING_RATE
     for step in range(steps):
         first = step * size % (len(rows) - size + 1)
         batch = slice(first, first + size)
         ensemble.compute_gradient(
             inputs[batch], multipliers[batch].T, starts[batch], outcomes[batch], weights[batch]
         )
-        ensemble.adam_step(step + 1, _LEARNING_RATE * min(2 * (1 - step / steps), 1))
+        ensemble.adam_step(step + 1, learning_rate * min(2 * (1 - step / steps), 1))
     hidden_weights, output_weights, constants = ensemble.layers
     return Layers(hidden_weights, output_weights * scales[:, None], constants[:, :, 0] * scales)
 
