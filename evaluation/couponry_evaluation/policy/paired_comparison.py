@@ -21,7 +21,7 @@ from couponry_evaluation.policy.alignment import align
 from couponry_evaluation.policy.comparison import limits_of, tie_draws
 from couponry_evaluation.policy.estimators import Evidence, Sales
 from couponry_training.logs import Log
-from couponry_training.models.later import order_sizes
+from couponry_training.models.later_sizes import order_sizes
 
 # In the shared forecast, a coupon's correction is shrunk toward the overall correction, as if the
 # coupon had this many more purchases that agreed with it.

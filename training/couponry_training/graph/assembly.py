@@ -11,8 +11,8 @@ from couponry_training.graph.projection import add_discounts, add_projection, ad
 from couponry_training.models.amounts import AmountModel
 from couponry_training.models.demand import DemandModel
 from couponry_training.models.grid import SMALLEST_BASKET, Grid
-from couponry_training.models.later import order_sizes
-from couponry_training.models.log_odds import MIN_PROBABILITY
+from couponry_training.models.later_sizes import order_sizes
+from couponry_training.models.log_odds import MIN_PROBABILITY, LogOddsModel
 
 TOLERANCE = 1e-5
 _PARITY_ROWS = 1000
@@ -39,7 +39,7 @@ def export(demand: DemandModel, schema: Schema) -> bytes:
     )
     graph.clip(add_projection(graph, RAW_CURVE, demand.dominance), 0, 1, name=CURVE)
     money = _add_money(graph, shares, demand) if demand.has_discount_output else []
-    later = [_add_later(graph, demand.later.add_to(graph, inputs), demand)] if demand.later else []
+    later = [_add_later(graph, demand.later, inputs, demand)] if demand.later else []
     return graph.to_bytes(widths, dict.fromkeys([CURVE, RAW_CURVE, *money, *later], len(menu)))
 
 
@@ -67,6 +67,7 @@ def check_parity(served: Model, demand: DemandModel, inputs: Floats) -> float:
     if wanted.later is not None:
         assert got.later is not None
         sizes = np.maximum(order_sizes(wanted, served.menu), largest)
+        sizes = np.maximum(sizes, np.abs(wanted.later))  # A tiny basket may displace a usual order.
         errors.append((got.later - wanted.later) / sizes)
     error = float(np.max([np.abs(each).max() for each in errors]))
     if not error <= TOLERANCE:
@@ -146,7 +147,7 @@ def _add_money(graph: Graph, shares: dict[str, str], demand: DemandModel) -> lis
     return [AMOUNT, DISCOUNT] if amounts else [DISCOUNT]
 
 
-def _add_later(graph: Graph, per_extra_order: str, demand: DemandModel) -> str:
+def _add_later(graph: Graph, model: LogOddsModel, inputs: str, demand: DemandModel) -> str:
     """Add the output for the later effects, and return its name."""
     menu = demand.grid.menu
 
@@ -157,5 +158,13 @@ def _add_later(graph: Graph, per_extra_order: str, demand: DemandModel) -> str:
         sizes = at_baseline(AMOUNT)
     else:
         sizes = BASKET if menu.form == "basket" else graph.constant(menu.list_price or 1)
+    per_extra_order = table = model.add_to(graph, inputs)
+    if len(model.offsets) > 1:
+        per_extra_order, log_usual = (
+            graph.add("Gather", table, graph.integers([column]), axis=1) for column in range(2)
+        )
+        sizes = graph.add(
+            "Mul", graph.add("Sqrt", sizes), graph.add("Sqrt", graph.add("Exp", log_usual))
+        )
     extra = graph.add("Sub", CURVE, at_baseline(CURVE))
     return graph.add("Mul", graph.add("Mul", per_extra_order, sizes), extra, name=LATER)

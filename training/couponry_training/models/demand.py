@@ -14,7 +14,7 @@ from couponry_training.models.calibration import Calibration
 from couponry_training.models.discounts import discounts_on
 from couponry_training.models.dominance import Dominance
 from couponry_training.models.grid import Grid
-from couponry_training.models.later import order_sizes
+from couponry_training.models.later_sizes import later_sizes, order_sizes
 from couponry_training.models.log_odds import LogOddsModel, sigmoid
 
 
@@ -34,7 +34,10 @@ class DemandModel:
     repeats: Floats | float = 1.0
     """What that share is also multiplied by; see `DiscountTargets.repeats`."""
     later: LogOddsModel | None = None
-    """Gives each customer's later orders per extra order, if there is a horizon; see `later`."""
+    """Gives each customer's later orders per extra order, if there is a horizon; see `later`.
+
+    If the basket is known, a second output has the logarithm of their usual order.
+    """
 
     @cached_property
     def dominance(self) -> Dominance:
@@ -87,7 +90,8 @@ class DemandModel:
         if LATER in tables:
             extra = outputs[CURVE] - outputs[CURVE][:, [menu.baseline]]
             sizes = order_sizes(self.curves(outputs, inputs[:, -1:]), menu)
-            outputs[LATER] = tables[LATER] * sizes * extra
+            per_extra_order, log_usual = np.split(tables[LATER], [1], axis=1)
+            outputs[LATER] = per_extra_order * later_sizes(sizes, log_usual) * extra
         return outputs
 
     def curves(self, outputs: Mapping[str, Floats], baskets: Floats | None) -> Curves:

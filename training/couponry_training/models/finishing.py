@@ -108,8 +108,8 @@ def with_later_effects(
     )
     return replace(
         trained,
-        demand=replace(trained.demand, later=later.model),
-        tables={**trained.tables, LATER: later.model.predict(cv.validation_rows)},
+        demand=replace(trained.demand, later=later.served),
+        tables={**trained.tables, LATER: later.served.predict(cv.validation_rows)},
         warnings=trained.warnings + [warning] * (later.effect is None),
         later=later,
     )

@@ -3,8 +3,8 @@
 A coupon acts on the future through the extra order that it causes today. If that order would have
 come next week anyway, the customer later orders one fewer. If it starts a habit, they order more.
 We call that change *later orders per extra order*: -1 if every extra order was only brought
-forward, and 0 if the future is untouched. A coupon's later effect is that number, times the order's
-size, times the conversion that the coupon adds.
+forward, and 0 if the future is untouched. A coupon's later effect is that number, times the size of
+such an order (see `later_sizes`), times the conversion that the coupon adds.
 
 Comparing buyers with others cannot measure it, since buyers are more loyal to begin with. So the
 random draw serves as an instrument. Suppose that a customer converts at 0.2 with no coupon and 0.3
@@ -38,9 +38,10 @@ from couponry_training.models.discounts import outlier_cap
 from couponry_training.models.encoding import Encoding
 from couponry_training.models.grid import Grid
 from couponry_training.models.later_prior import over_the_horizon
+from couponry_training.models.later_sizes import fit_usual_order, later_sizes, order_sizes
 from couponry_training.models.linear import cross_products, posterior_mean
 from couponry_training.models.log_odds import LogOddsModel
-from couponry_training.models.network import Network
+from couponry_training.models.network import Network, merge_networks
 from couponry_training.models.weighting import PropensityWeighting, offer_probabilities
 
 _MIN_CUSTOMERS = 100  # who ordered in a span, for that span to count
@@ -127,6 +128,15 @@ class LaterFit:
     """None if too few customers have had the time to order again. The model then gives 0."""
     shorter: tuple[LaterEffect, ...] = ()
     """The estimates for shorter times than `effect.days`, such as 3, 7 and 14 days, in order."""
+    usual_order: LogOddsModel | None = None
+    """Gives the logarithm of a customer's usual order. None unless the basket is known."""
+
+    @property
+    def served(self) -> LogOddsModel:
+        """One model with the output of `model`, and then that of `usual_order` if there is one."""
+        if self.usual_order is None:
+            return self.model
+        return merge_networks(self.model @ np.eye(1, 2) + self.usual_order @ np.eye(1, 2, 1))
 
     def metrics(self) -> dict[str, Any] | None:
         if (effect := self.effect) is None:
@@ -143,14 +153,7 @@ class LaterFit:
         own = self.effect.used_error if self.effect else np.inf
         if earlier is None or own <= _MUCH_LESS_PRECISE * earlier.used_error:
             return self
-        return LaterFit(LogOddsModel(np.array([earlier.used])), earlier)
-
-
-def order_sizes(curves: Curves, menu: Menu) -> Floats:
-    """Return a column with the expected order under the baseline, or 1 if there are no amounts."""
-    if menu.form == "none":
-        return np.ones((1, 1))
-    return np.broadcast_to(curves.baskets, curves.conversions.shape)[:, [menu.baseline]]
+        return LaterFit(LogOddsModel(np.array([earlier.used])), earlier, (), self.usual_order)
 
 
 def find_later_effect(log: Log, menu: Menu, curves: Curves) -> LaterEffect | None:
@@ -235,11 +238,14 @@ def fit_later(log: Log, menu: Menu, curves: Curves, personalised: bool = False) 
     log, inputs = log.on_menu(menu), rows.inputs()
     conversions = curves.conversions.astype(np.float64)
     expected = (offer_probabilities(log, rows) * conversions).sum(axis=1)
-    sizes = order_sizes(curves, menu)[:, 0]
-    luck = (conversions[np.arange(len(log)), log.coupon_indexes] - expected) * sizes
-    is_over = ~np.isnan(gross)
-    if not np.abs(luck[is_over[:, -1]]).max() > 1e-6 * sizes.max():
+    extra_orders = conversions[np.arange(len(log)), log.coupon_indexes] - expected
+    sizes, is_over = order_sizes(curves, menu), ~np.isnan(gross)
+    if not np.abs(extra_orders * sizes[:, 0])[is_over[:, -1]].max() > 1e-6 * sizes.max():
         return nothing
+    encoding = Encoding.of(inputs[:: len(log) // _SURVEY_ROWS + 1], log.schema)
+    usual_order = fit_usual_order(encoding, inputs, sizes) if menu.form == "basket" else None
+    sizes = (later_sizes(sizes, usual_order.predict(rows)) if usual_order else sizes)[:, 0]
+    luck = extra_orders * sizes
 
     gross = np.nan_to_num(gross).clip(0, outlier_cap(np.nansum(gross, axis=1))[0])
     # One forecast serves all the spans. A young row's gross is scaled up for the spans it lacks.
@@ -270,11 +276,10 @@ def fit_later(log: Log, menu: Menu, curves: Curves, personalised: bool = False) 
         for last in range(len(estimates))
     )
     model = LogOddsModel(np.array([effect.used]))
-    encoding = Encoding.of(inputs[:: len(log) // _SURVEY_ROWS + 1], log.schema)
     if personalised and len(encoding):
         information = influences * luck[:, None] / noise.diagonal()
         model += _slopes(encoding, inputs, information, scores / noise.diagonal())
-    return LaterFit(model, effect, tuple(shorter))
+    return LaterFit(model, effect, tuple(shorter), usual_order)
 
 
 def _slopes(
