@@ -1,5 +1,7 @@
 """The `couponry` command: finds the subcommands and turns failures into exit codes."""
 
+import atexit
+import gc
 import importlib
 import os
 import pkgutil
@@ -43,6 +45,7 @@ def build() -> typer.Typer:
 
 def main() -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "ERROR")  # gRPC's own log lines are not JSON
+    atexit.register(gc.freeze)  # A last garbage collection would delay the exit by up to 0.4 s.
     try:
         build()(prog_name="couponry")
     except InputError as error:

@@ -9,7 +9,16 @@ on those rows, and `comparison` sets the rule against the best policy that ignor
 result, and `evaluation` puts it all together, with a `verdict`.
 """
 
-from couponry_evaluation.policy.evaluation import Evaluation, evaluate
-from couponry_evaluation.policy.presentation import write_report
+from typing import TYPE_CHECKING
+
+from couponry.lazy import exports
+
+if TYPE_CHECKING:
+    from couponry_evaluation.policy.evaluation import Evaluation, evaluate
+    from couponry_evaluation.policy.presentation import write_report
 
 __all__ = ["Evaluation", "evaluate", "write_report"]
+
+__getattr__ = exports(
+    __name__, Evaluation="evaluation", evaluate="evaluation", write_report="presentation"
+)
