@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 # One more than two cores, since many tests wait on servers. TESTS narrows a run to some files.
 WORKERS ?= 3
-PYTEST_ARGUMENTS = -n $(WORKERS) --dist loadfile $(TESTS)
+PYTEST_ARGUMENTS = -n $(WORKERS) --dist loadfile --no-loadscope-reorder $(TESTS)
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 DEV_INSTALLED := $(VENV)/.dev-installed
