@@ -12,7 +12,7 @@ from couponry.formats.model import Model
 from couponry_evaluation.returning import MARGIN, MENU, SHOPS, People
 from couponry_training.logs import LogColumns, read_log
 from couponry_training.logs.later_orders import with_later_orders
-from couponry_training.models.later import find_later_effect
+from couponry_training.models.later import find_later_effect, fit_later, rows_with_later_orders
 from couponry_training.models.later_prior import over_the_horizon
 from couponry_training.training import train
 
@@ -68,6 +68,18 @@ def test_a_later_order_is_between_todays_basket_and_the_usual_one(log):
     sizes = curves.later[:, 2] / extra_orders.clip(1e-9) / trained.metrics.later_effect["used"]
     assert sizes[0] == pytest.approx(50, rel=0.1) and np.isfinite(sizes).all()
     assert sizes[1:4] / sizes[0] == pytest.approx([2, 0, np.exp(0.3 / 2)], abs=0.03)
+
+
+def test_an_error_in_the_predicted_response_is_no_later_effect_of_its_own():
+    """`x1` raises the response. The model misses that, and yet everyone waits about alike."""
+    log = read_log(WAITING.log(40_000, 42, np.random.default_rng(7)), LogColumns(**WAITING.columns))
+    log = with_later_orders(log, MENU, 7)
+    log = replace(log, horizon_days=7)[rows_with_later_orders(log)]
+    blind = WAITING.curves(log.features * [1, 0, 1, 1, 1, 1], np.zeros(len(log)), log.baskets)
+    inputs = np.zeros((2, 7), np.float32)
+    inputs[:, 1], inputs[:, -1] = [-1, 1], 50
+    weak, strong = fit_later(log, MENU, blind, personalised=True).model.log_odds(inputs)[:, 0]
+    assert strong < -0.3 and weak == pytest.approx(strong, abs=0.1)
 
 
 def test_rows_whose_horizon_is_not_over_still_teach_todays_effect(log, bundle):

@@ -63,7 +63,7 @@ _WARNING_Z = 2.7  # More than usual, because up to five lengths of time are test
 _MUCH_LESS_PRECISE = 1.25
 # The prior of `posterior_mean` is made for log-odds. A feature is expected to change a later effect
 # less than it changes those, so that prior's standard deviations are multiplied by this.
-_SLOPE_SCALE = 0.4
+_SLOPE_SCALE = 0.15
 
 
 @dataclass(frozen=True)
@@ -278,7 +278,10 @@ def fit_later(log: Log, menu: Menu, curves: Curves, personalised: bool = False) 
     model = LogOddsModel(np.array([effect.used]))
     if personalised and len(encoding):
         information = influences * luck[:, None] / noise.diagonal()
-        model += _slopes(encoding, inputs, information, scores / noise.diagonal())
+        # Take off what the row's real purchase explains, and not its predicted one. Otherwise an
+        # error in some customers' predicted response would pass for a later effect of their own.
+        unexplained = surprises - np.outer((log.purchased - expected) * sizes, estimates)
+        model += _slopes(encoding, inputs, information, influences * unexplained / noise.diagonal())
     return LaterFit(model, effect, tuple(shorter), usual_order)
 
 
@@ -296,7 +299,13 @@ def _slopes(
     slopes = np.zeros((len(encoding), 1))
     for weights, errors in zip(information.T, scores.T, strict=True):
         products = cross_products(table, scale * np.sqrt(weights)[:, None])
-        target = np.append((errors * scale).astype(np.float32) @ table, 0)[None]
+        gradient = (errors * scale).astype(np.float32) @ table
+        # The weights only guess at each row's noise. So the evidence is scaled to how much the
+        # scores really vary, as a sandwich estimator does. A little of the guess steadies that.
+        guessed = products[:-1, :-1]
+        seen = cross_products(table, scale * errors[:, None])[:-1, :-1]
+        trust = guessed @ np.linalg.pinv(0.9 * seen + 0.1 * guessed, hermitian=True)
+        products[:-1, :-1], target = trust @ guessed, np.append(trust @ gradient, 0)[None]
         variances = np.full(target.shape, 0.1**2)
         for _ in range(3):
             fitted = posterior_mean(products, target, variances)
