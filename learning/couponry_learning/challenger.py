@@ -24,7 +24,7 @@ from couponry.formats.metrics import RetrainingMetrics
 from couponry.formats.model import Model
 from couponry.formats.schema import Schema
 from couponry.progress import Progress, silent
-from couponry_learning.promotion import PromotionTest, compare_models
+from couponry_learning.promotion import PromotionTest, compare_models, responders_changed_at
 from couponry_learning.training_data import FirstLog, TrainingData, first_log_columns
 from couponry_training.models.fitting import AUTO
 from couponry_training.models.later import LaterEffect, find_later_effect
@@ -116,15 +116,17 @@ def challenge(
         return ChallengeResult("better", why, count, first, None, warnings)
 
     is_held_out = is_new & _held_out_customers(data, serving)
-    held_out = data.filter(is_held_out)
     trainer = _CandidateTrainer(data.filter(~is_held_out), city, menu, serving, config, progress)
-    budget = _budget_for(city, days=len(held_out.offers) / data.offers_a_day)
     changes = serving.metrics.retraining.changes
     candidate = trainer.train(changes)
+    changed_at = responders_changed_at(candidate, data.filter(is_new))
+    # Offers from before a change cannot say which model is better now.
+    held_out = data.filter(is_held_out & (data.times >= (changed_at or new_after)))
+    budget = _budget_for(city, days=len(held_out.offers) / data.offers_a_day)
     test, note = compare_models(candidate, serving, held_out, budget, offered), ""
-    if test.demand_changed:
+    if changed_at is not None or test.demand_changed:
         # Try a second candidate that all but ignores the old offers, and keep the better one.
-        recent = trainer.train([*changes, new_after])
+        recent = trainer.train([*changes, changed_at or new_after])
         recent_test = compare_models(recent, serving, held_out, budget, offered)
         if recent_test.plain_likelihood.value > test.plain_likelihood.value:
             candidate, test = recent, recent_test.allowing_for_a_change()

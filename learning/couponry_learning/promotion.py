@@ -40,6 +40,8 @@ from couponry_training.models.weighting import PropensityWeighting, offer_probab
 
 _CLEAR_EARNINGS_Z = 2.0  # Beyond this many standard errors, earnings overrule prediction.
 _DEMAND_CHANGED_Z = 3.0
+# The times at which a change is looked for, as shares of the new offers, and a bar for so many.
+_CHANGE_QUANTILES, _RESPONDERS_CHANGED_Z = np.arange(10) / 12, 3.5
 # Refitting on nearly the same rows changes a model by chance, and a few held-out offers cannot show
 # whether the change is for the better. So any lead in prediction is enough only if the held-out
 # offers have `_ENOUGH_PURCHASES`, or the candidate has `_ENOUGH_GROWTH` times the serving model's
@@ -156,10 +158,7 @@ def compare_models(
     used = (align(menu, new, log).evidence.weights > 0) & is_known[priced.coupon_indexes]
     rows, probabilities = rows[used], probabilities[used]
     probabilities /= probabilities.sum(axis=1, keepdims=True)
-    tables = [
-        logit(each.conversions[used].astype(np.float64).clip(MIN_PROBABILITY, 1 - MIN_PROBABILITY))
-        for each in (new, old)
-    ]
+    tables = [_log_odds(each.conversions[used]) for each in (new, old)]
     bought, weights = rows.outcomes, rows.weights / rows.weights.mean()
     customers = rows.indexes if log.customers is None else log.customers[used]
     own = [table[np.arange(len(rows)), priced.coupon_indexes[used]] for table in tables]
@@ -170,8 +169,6 @@ def compare_models(
         return _clustered_mean(weights * each, customers)
 
     ours, theirs = _with_training_level(own, rows)
-    direction = ours - theirs
-    direction -= np.average(direction, weights=weights * expit(ours) * expit(-ours))
     has_grown = candidate.metrics.training_rows >= _ENOUGH_GROWTH * serving.metrics.training_rows
     bar = 0.0 if has_grown or bought.sum() >= _ENOUGH_PURCHASES else _SMALL_SAMPLE_Z
     if not is_known.all() or _knows_more_of_later(later, earlier):
@@ -181,10 +178,47 @@ def compare_models(
         likelihood=lead(*_with_training_level(own, rows, probabilities, *effects)),
         plain_likelihood=lead(ours, theirs),
         earnings=Difference(earnings.difference, earnings.standard_error),
-        overshoot=_clustered_mean(weights * (bought - expit(ours)) * direction, customers),
+        overshoot=_slope_along(ours - theirs, ours, rows, customers),
         bar=bar,
         flaws=earnings.flaws,
     )
+
+
+def responders_changed_at(candidate: Bundle, new: TrainingData) -> float | None:
+    """Return the time from which the candidate's responders no longer respond, if there is one.
+
+    Many old offers can hold a candidate so near the serving model that `demand_changed` sees
+    nothing. This test asks whether the offers after some time would fit better if customers
+    differed less in their response, and finds the time for which that is clearest. It may use
+    offers that the candidate was trained on, since that can only hide a change.
+    """
+    log = new.read(candidate.schema, candidate.menu)
+    rows = PropensityWeighting.of(log, Grid.of(log, candidate.menu)).rows(log)
+    table = _log_odds(Model(candidate).predict(log.features, log.baskets).conversions)
+    offered = log.on_menu(candidate.menu).coupon_indexes
+    effects = table - table @ np.bincount(offered, minlength=table.shape[1])[:, None] / len(log)
+    personal = (effects - effects.mean(axis=0))[rows.indexes, offered]
+    [log_odds] = _with_training_level([table[rows.indexes, offered]], rows)
+    customers, times = rows.indexes if log.customers is None else log.customers, new.times
+
+    def z_score(time: float) -> float:
+        since = times >= time
+        return _slope_along(personal[since], log_odds[since], rows[since], customers[since]).z_score
+
+    time = float(min(np.quantile(times, _CHANGE_QUANTILES), key=z_score))
+    return time if z_score(time) < -_RESPONDERS_CHANGED_Z else None
+
+
+def _log_odds(conversions: Floats) -> Floats:
+    found: Floats = logit(conversions.astype(np.float64).clip(MIN_PROBABILITY, 1 - MIN_PROBABILITY))
+    return found
+
+
+def _slope_along(direction: Floats, log_odds: Floats, rows: Rows, customers: Ints) -> Difference:
+    """Return the slope of the mean log-likelihood as `direction` is added to the log-odds."""
+    weights, conversions = rows.weights / rows.weights.mean(), expit(log_odds)
+    direction = direction - np.average(direction, weights=weights * conversions * (1 - conversions))
+    return _clustered_mean(weights * (rows.outcomes - conversions) * direction, customers)
 
 
 def _with_training_level(own: list[Floats], rows: Rows, *of_the_draw: Floats) -> list[Floats]:

@@ -110,6 +110,28 @@ def test_after_demand_flips_the_offers_from_before_count_for_little(
     assert before < 0 and after > 0.6
 
 
+def test_a_flip_among_the_new_offers_is_found_at_its_time(tmp_path, first, serving):
+    """Two days follow the old demand, and only the third the new one."""
+    demand, rng = Demand(CITY, flips_on=2), np.random.default_rng(8)
+    town = Town(
+        tmp_path, {"min_average_price": 13, "arms": {"a": {"strategy": "adaptive"}}}, serving
+    )
+    for day in range(3):
+        customers = CITY.customers(10_000, rng)
+        truth = demand.curves(customers, day)
+        town.play_day(customers, Curves.of(LADDER, truth), rng.random(10_000))
+    result = town.retrain(quick(first_log=FirstLog(first)))
+    town.close()
+    record = result.candidate.metrics.retraining
+    assert result.outcome == "better" and result.why.startswith("demand has changed")
+    assert (record.until - record.changes[-1]) / 86_400 == pytest.approx(1, abs=0.3)
+    before, after = (
+        share_of_gain(Model(bundle).predict(customers[:, :6]), truth, LADDER)
+        for bundle in (serving, town.bundle)
+    )
+    assert before < -0.2 and after > 0.2
+
+
 def test_an_adaptive_arm_alone_takes_a_shop_from_no_log_to_better_and_better_models(tmp_path):
     """This is the set-up that the manual recommends. The town's calendar is fixed."""
     shop, rng = SyntheticShop(features=6), np.random.default_rng(0)
