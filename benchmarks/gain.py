@@ -1,6 +1,6 @@
 """The long-run profit that a synthetic shop with returning customers gains in twelve live weeks.
 
-python -m benchmarks.gain [--shops often-wait] [--seeds 2000 2001] [--horizon-days 0]
+python -m benchmarks.gain [--shops often-wait] [--seeds 3000 3001] [--horizon-days 0]
 
 Each run prints a line of JSON, and the last line has the traffic that a verdict needs. Gains are in
 percent of the profit with no coupons. No seed here, and not `mixed-shop`, played a part in tuning.
@@ -75,7 +75,7 @@ def play(scenario, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--shops", nargs="+", choices=SHOPS, default=SHOPS)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[2000, 2001, 2002])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[3000, 3001, 3002])
     for key in "horizon-days", "customers", "retrain-days", "days":
         parser.add_argument(f"--{key}", type=int, default=argparse.SUPPRESS)
     settings = vars(parser.parse_args())

@@ -82,6 +82,31 @@ def test_an_error_in_the_predicted_response_is_no_later_effect_of_its_own():
     assert strong < -0.3 and weak == pytest.approx(strong, abs=0.1)
 
 
+def test_weak_evidence_gives_every_customer_the_same_later_effect():
+    for seed in range(5):
+        rows = WAITING.log(4000, 42, np.random.default_rng(seed))
+        log = with_later_orders(read_log(rows, LogColumns(**WAITING.columns)), MENU, 14)
+        log = replace(log, horizon_days=14)[rows_with_later_orders(log)]
+        curves = WAITING.curves(log.features, np.zeros(len(log)), log.baskets)
+        fit = fit_later(log, MENU, curves, personalised=True)
+        inputs = np.column_stack([log.features, log.baskets]).astype(np.float32)
+        assert (fit.model.log_odds(inputs) == fit.effect.used).all() and fit.effect.used < 0
+
+
+def test_clear_later_effects_of_both_signs_are_told_apart():
+    """An order brings 0.6 more if `x5` is above 0, and otherwise 0.6 fewer."""
+    rng = np.random.default_rng(8)
+    log = read_log(WAITING.log(30_000, 42, rng), LogColumns(**WAITING.columns))
+    log.features[:, 5] = np.sign(log.features[:, 5])
+    orders = rng.poisson(0.7 + 0.6 * log.features[:, 5] * log.purchased)
+    log = replace(log, horizon_days=14, later_gross=orders * log.baskets)
+    curves = WAITING.curves(log.features, np.zeros(len(log)), log.baskets)
+    inputs = np.zeros((2, 7), np.float32)
+    inputs[:, 5], inputs[:, -1] = [-1, 1], 50
+    found = fit_later(log, MENU, curves, personalised=True).model.log_odds(inputs)[:, 0]
+    assert found == pytest.approx([-0.6, 0.6], abs=0.2)
+
+
 def test_rows_whose_horizon_is_not_over_still_teach_todays_effect(log, bundle):
     assert bundle.metrics.rows == len(log)
     assert bundle.metrics.later_effect["rows"] == len(log.filter(pl.col("day") < 56 - 14))

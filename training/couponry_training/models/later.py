@@ -63,7 +63,10 @@ _WARNING_Z = 2.7  # More than usual, because up to five lengths of time are test
 _MUCH_LESS_PRECISE = 1.25
 # The prior of `posterior_mean` is made for log-odds. A feature is expected to change a later effect
 # less than it changes those, so that prior's standard deviations are multiplied by this.
-_SLOPE_SCALE = 0.15
+_SLOPE_SCALE = 0.2
+# A slope that is only luck sends coupons to a whole group at a loss. So a span has slopes only if
+# one of them is so clear that luck would give it in at most this share of logs.
+_FALSE_SLOPES = 0.001
 
 
 @dataclass(frozen=True)
@@ -297,15 +300,15 @@ def _slopes(
     means = (information[:, 0] @ table / information[:, 0].sum()).astype(np.float32)
     table -= means
     slopes = np.zeros((len(encoding), 1))
+    bar = -ndtri(_FALSE_SLOPES / 2 / len(encoding) / scores.shape[1])
     for weights, errors in zip(information.T, scores.T, strict=True):
         products = cross_products(table, scale * np.sqrt(weights)[:, None])
         gradient = (errors * scale).astype(np.float32) @ table
-        # The weights only guess at each row's noise. So the evidence is scaled to how much the
-        # scores really vary, as a sandwich estimator does. A little of the guess steadies that.
-        guessed = products[:-1, :-1]
-        seen = cross_products(table, scale * errors[:, None])[:-1, :-1]
-        trust = guessed @ np.linalg.pinv(0.9 * seen + 0.1 * guessed, hermitian=True)
-        products[:-1, :-1], target = trust @ guessed, np.append(trust @ gradient, 0)[None]
+        # The weights only guess at each row's noise, so the scores' own spread counts if larger.
+        spread = cross_products(table, scale * errors[:, None]).diagonal()
+        if not (gradient**2 > bar**2 * np.maximum(spread, products.diagonal())[:-1]).any():
+            continue
+        target = np.append(gradient, 0)[None]
         variances = np.full(target.shape, 0.1**2)
         for _ in range(3):
             fitted = posterior_mean(products, target, variances)
