@@ -18,16 +18,19 @@ from tests.support.postgres import PostgresServer
 _COUPON_AT_PRICE = {16: "none", 14: "two", 12: "four", 10: "six", 8: "eight"}
 # Long tests go first, so that no worker is left alone with one at the end. The clients' tests go
 # late, because their shared servers keep running, and using CPU, until the run is over.
-_FIRST = "tests/docs", "tests/clients/vendure", "tests/learning", "tests/system"
-_LAST = "tests/clients", "tests/core", "tests/formats"
+_ORDER = (
+    *("tests/docs", "tests/clients/vendure", "tests/learning", "tests/system"),
+    None,  # every other folder
+    *("tests/clients", "tests/core", "tests/formats"),
+)
 
 
 def pytest_collection_modifyitems(items):
     def rank(item):
-        for number, folder in enumerate((*_FIRST, *_LAST), -len(_FIRST)):
-            if item.nodeid.startswith(folder):
+        for number, folder in enumerate(_ORDER):
+            if folder and item.nodeid.startswith(folder):
                 return number
-        return -0.5
+        return _ORDER.index(None)
 
     items.sort(key=rank)
 

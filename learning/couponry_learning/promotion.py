@@ -40,8 +40,10 @@ from couponry_training.models.weighting import PropensityWeighting, offer_probab
 
 _CLEAR_EARNINGS_Z = 2.0  # Beyond this many standard errors, earnings overrule prediction.
 _DEMAND_CHANGED_Z = 3.0
-# The times at which a change is looked for, as shares of the new offers, and a bar for so many.
-_CHANGE_QUANTILES, _RESPONDERS_CHANGED_Z = np.arange(10) / 12, 3.5
+# A change in who responds is looked for at ten times: at the first new offer, after a twelfth of
+# them, and so on up to three quarters. Ten tries need a higher bar than one.
+_CHANGE_QUANTILES = np.arange(10) / 12
+_RESPONDERS_CHANGED_Z = 3.5
 # Refitting on nearly the same rows changes a model by chance, and a few held-out offers cannot show
 # whether the change is for the better. So any lead in prediction is enough only if the held-out
 # offers have `_ENOUGH_PURCHASES`, or the candidate has `_ENOUGH_GROWTH` times the serving model's
@@ -185,7 +187,7 @@ def compare_models(
 
 
 def responders_changed_at(candidate: Bundle, new: TrainingData) -> float | None:
-    """Return the time from which the candidate's responders no longer respond, if there is one.
+    """Return when the customers expected to respond most to coupons stopped doing so, or None.
 
     Many old offers can hold a candidate so near the serving model that `demand_changed` sees
     nothing. This test asks whether the offers after some time would fit better if customers

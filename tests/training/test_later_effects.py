@@ -132,7 +132,7 @@ def test_a_log_of_ten_days_already_counts_the_orders_that_were_brought_forward()
     assert (found["days"], found["rows"]) == (7, len(rows.filter(pl.col("day") < 3)))
     # Three of the horizon's four weeks are a guess, and the model's own error allows for that.
     assert found["high"] < 0 and found["used"] < -0.3 and found["used_error"] < 0.2
-    assert found["used"] == pytest.approx(true, abs=1.96 * found["used_error"])
+    assert found["used"] == pytest.approx(true, abs=1.96 * found["used_error"]) and true < -0.4
 
 
 def test_a_log_with_only_the_whole_horizons_sum_gives_a_like_estimate(log, bundle):

@@ -64,8 +64,8 @@ _MUCH_LESS_PRECISE = 1.25
 # The prior of `posterior_mean` is made for log-odds. A feature is expected to change a later effect
 # less than it changes those, so that prior's standard deviations are multiplied by this.
 _SLOPE_SCALE = 0.2
-# A slope that is only luck sends coupons to a whole group at a loss. So a span has slopes only if
-# one of them is so clear that luck would give it in at most this share of logs.
+# A false difference between customers sends coupons to a whole group at a loss. So the features are
+# used for a span only on evidence that chance alone would give in at most this share of logs.
 _FALSE_SLOPES = 0.001
 
 
@@ -304,9 +304,9 @@ def _slopes(
     for weights, errors in zip(information.T, scores.T, strict=True):
         products = cross_products(table, scale * np.sqrt(weights)[:, None])
         gradient = (errors * scale).astype(np.float32) @ table
-        # The weights only guess at each row's noise, so the scores' own spread counts if larger.
-        spread = cross_products(table, scale * errors[:, None]).diagonal()
-        if not (gradient**2 > bar**2 * np.maximum(spread, products.diagonal())[:-1]).any():
+        # Each gradient's variance is the larger of what the weights assume and what the rows show.
+        observed = cross_products(table, scale * errors[:, None]).diagonal()
+        if not (gradient**2 > bar**2 * np.maximum(observed, products.diagonal())[:-1]).any():
             continue
         target = np.append(gradient, 0)[None]
         variances = np.full(target.shape, 0.1**2)

@@ -63,7 +63,11 @@ def fit_linear(table: Floats, heads: Floats, offset: Floats, rows: Rows) -> Floa
 
 
 def cross_products(table: Floats, factors: Floats) -> Floats:
-    """Return the cross products of the columns and a constant, each times each of `factors`."""
+    """Return `X.T @ X`, where `X` is `table` and a column of ones, times each column of `factors`.
+
+    A table of 3 columns with 2 factors gives an `X` of 8 columns. For weighted least squares, the
+    one factor is the square root of the weights.
+    """
     total = np.zeros((factors.shape[1] * (table.shape[1] + 1),) * 2)
     factors = factors.astype(np.float32)
     for start in range(0, len(table), _BLOCK):
